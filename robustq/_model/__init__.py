@@ -1,0 +1,1 @@
+"""What a problem is made of. Nothing here knows a solver."""

@@ -1,0 +1,188 @@
+"""The base of every model object: numbers held as arrays, each with a declared domain."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
+
+MAX_VALUES = 10_000_000
+"""The most numbers that one parameter, such as a sample, may hold."""
+
+
+class Domain(NamedTuple):
+    """The interval that a parameter's entries lie in, and the ranks that it may have."""
+
+    allowed: str
+    low: float = -math.inf
+    high: float = math.inf
+    includes_low: bool = False
+    includes_high: bool = False
+    ranks: tuple[int, ...] = (0,)
+
+    def contains(self, value: Any) -> Any:
+        above = value >= self.low if self.includes_low else value > self.low
+        below = value <= self.high if self.includes_high else value < self.high
+        return above & below
+
+    def of_rank(self, *ranks: int) -> "Domain":
+        return self._replace(ranks=ranks)
+
+
+FINITE = Domain("a finite number")
+POSITIVE = Domain("a finite number above 0", low=0)
+NONNEGATIVE = Domain("a finite number, 0 or more", low=0, includes_low=True)
+PROBABILITY = Domain("a number from 0 to 1", 0, 1, includes_low=True, includes_high=True)
+
+
+class Rule(NamedTuple):
+    """A condition between parameters; `message` is a template over the part's field names."""
+
+    holds: Any
+    message: str
+
+
+def as_array(value: Any) -> Array:
+    """Convert to a float array. What is no number passes through, for the check to name it."""
+    if value is None or isinstance(value, eqx.Module | str | bytes | bool):
+        return value  # pyright: ignore[reportReturnType]
+    try:
+        traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
+        array = jnp.asarray(value) if traced or isinstance(value, jax.Array) else np.asarray(value)
+        if array.dtype.kind not in "fiuO":
+            return value
+        # An explicit dtype drops JAX's weak typing, which would recompile for an equal value.
+        dtype = np.float32 if array.dtype == np.float32 else jnp.result_type(float)
+        if isinstance(array, jax.Array):
+            return jnp.asarray(array, dtype)
+        with np.errstate(over="ignore"):
+            return jax.device_put(array.astype(dtype))
+    except (TypeError, ValueError, OverflowError):
+        return value
+
+
+def parameter(domain: Domain, **options: Any) -> Any:
+    """Declare a field of a `Part` as numbers in `domain`."""
+    return eqx.field(converter=as_array, metadata={"domain": domain}, **options)
+
+
+class Part(eqx.Module):
+    """A model object, checked at construction where its values are concrete."""
+
+    def domains(self) -> dict[str, Domain]:
+        """The domain of each field that holds numbers."""
+        return {
+            field.name: field.metadata["domain"]
+            for field in dataclasses.fields(self)
+            if "domain" in field.metadata
+            and not isinstance(getattr(self, field.name), Part)
+            and not (getattr(self, field.name) is None and field.default is None)
+        }
+
+    def check_structure(self) -> None:
+        """Raise `ValueError` for a fault of type or shape, which shows even when traced."""
+
+    def rules(self) -> Iterator[Rule]:
+        """Conditions between the values, written to run on NumPy and on JAX arrays alike."""
+        return iter(())
+
+    def __check_init__(self) -> None:
+        check(self)
+
+
+def check(part: Part) -> None:
+    """Raise `ValueError` for the first fault in `part` that its concrete values show."""
+    owner = type(part).__name__
+    domains = part.domains()
+    for name, domain in domains.items():
+        _check_parameter(f"{owner}: {name}", getattr(part, name), domain)
+    part.check_structure()
+    values = {name: getattr(part, name) for name in domains}
+    if any(isinstance(value, Tracer) for value in values.values()):
+        return
+    values = {name: np.asarray(value) for name, value in values.items()}
+    for rule in with_fields(part, values).rules():
+        if not isinstance(rule.holds, Tracer) and not np.all(rule.holds):
+            shown = {name: _show(value) for name, value in values.items()}
+            raise ValueError(f"{owner}: {rule.message.format(**shown)}")
+
+
+def _check_parameter(label: str, value: Any, domain: Domain) -> None:
+    shapes = " or ".join(
+        ("one number", "a list of numbers", "a matrix", "a list of matrices")[rank]
+        for rank in domain.ranks
+    )
+    if not isinstance(value, jax.Array):
+        raise ValueError(f"{label} must be {shapes}, got {value!r:.80}")
+    if value.ndim not in domain.ranks:
+        raise ValueError(f"{label} must be {shapes}, got an array of shape {value.shape}")
+    if value.size == 0:
+        raise ValueError(f"{label} is empty; it needs at least one number")
+    if value.size > MAX_VALUES:
+        raise ValueError(f"{label} holds {value.size:,} numbers; the limit is {MAX_VALUES:,}")
+    if isinstance(value, Tracer):
+        return
+    entries = np.asarray(value)
+    outside = np.argwhere(~domain.contains(entries))
+    if len(outside):
+        index = tuple(outside[0])
+        position = "".join(f"[{i}]" for i in index)
+        raise ValueError(f"{label}{position} must be {domain.allowed}, got {entries[index]}")
+
+
+def _show(value: np.ndarray) -> str:
+    return np.array2string(value, threshold=8, separator=", ")
+
+
+def with_fields(module: Tree, fields: dict[str, Any]) -> Tree:
+    """A copy of an equinox module with some fields changed, unconverted and unchecked."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):  # pyright: ignore[reportArgumentType]
+        object.__setattr__(copy, field.name, fields.get(field.name, getattr(module, field.name)))
+    return copy
+
+
+def is_valid(part: Part) -> Bool[Array, ""]:
+    """The checks of `check` as a traced flag, for `part` and every part inside it."""
+    flags = [domain.contains(getattr(part, name)) for name, domain in part.domains().items()]
+    flags += [rule.holds for rule in part.rules()]
+    inside = jax.tree.leaves(part, is_leaf=lambda node: isinstance(node, Part) and node is not part)
+    flags += [is_valid(child) for child in inside if isinstance(child, Part)]
+    valid = jnp.asarray(True)
+    for flag in flags:
+        valid &= jnp.all(flag)
+    return valid
+
+
+def with_array_leaves(tree: Tree) -> Tree:
+    """Turn plain numbers into arrays, so that a user's subclass need not."""
+    return jax.tree.map(
+        lambda leaf: as_array(leaf) if isinstance(leaf, int | float | np.ndarray) else leaf, tree
+    )
+
+
+def in_one_precision(tree: Tree) -> Tree:
+    """Cast every float leaf to the widest float type among them."""
+    floats = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
+    dtype = max((leaf.dtype for leaf in floats), key=lambda dtype: dtype.itemsize)
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, tree
+    )
+
+
+def alike(part: Tree, value: Any) -> tuple[Tree, Array]:
+    """`part` and `value` in one precision: the part's, unless `value` is a wider array."""
+    part = with_array_leaves(part)
+    floats = [leaf for leaf in jax.tree.leaves(part) if eqx.is_inexact_array(leaf)]
+    dtype = floats[0].dtype if floats else jnp.result_type(float)
+    if not (isinstance(value, jax.Array) and eqx.is_inexact_array(value)):
+        value = jnp.asarray(value, dtype)
+    return in_one_precision((part, value))

@@ -1,0 +1,1 @@
+"""The solvers and their result. Nothing here knows a file."""
