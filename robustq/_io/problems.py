@@ -1,0 +1,230 @@
+"""Problem files: one key per constructor argument, and a `kind` that names the class."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jax.core import Tracer
+
+from .._model.constraints import Cap, ExpectedShortfall, Floor, ValueAtRisk
+from .._model.distributions import Constant, LogNormal, TruncatedNormal, Uniform
+from .._model.markets import BlackScholes, Kernel
+from .._model.part import Part
+from .._model.problem import Problem
+from .._model.samples import Empirical, Tabulated
+from .._model.utilities import Power, WeightedExponential
+from . import documents
+from .atomic import PathLike, write_text
+from .tables import read_column
+from .text import decode, read_bytes, suggestion
+
+VERSION = 1
+
+Kinds = dict[str, type[Part]]
+
+_DISTRIBUTIONS: Kinds = {
+    "constant": Constant,
+    "uniform": Uniform,
+    "truncated_normal": TruncatedNormal,
+    "lognormal": LogNormal,
+    "empirical": Empirical,
+    "tabulated": Tabulated,
+}
+# What may stand under each key that holds a part.
+_KINDS: dict[str, Kinds] = {
+    "utility": {"weighted_exponential": WeightedExponential, "power": Power},
+    "claim": _DISTRIBUTIONS,
+    "distribution": _DISTRIBUTIONS,
+    "wealth": _DISTRIBUTIONS,
+    "market": {"black_scholes": BlackScholes, "kernel": Kernel},
+    "constraints": {
+        "floor": Floor,
+        "cap": Cap,
+        "value_at_risk": ValueAtRisk,
+        "expected_shortfall": ExpectedShortfall,
+    },
+}
+KIND_OF = {part: kind for kinds in _KINDS.values() for kind, part in kinds.items()}
+
+_READER_KEYS = ("sheet", "decimal", "header", "encoding")
+SAMPLE_KEYS = ("file", "column", "scale", *_READER_KEYS)
+"""The keys of an `empirical` table that are no arguments of `Empirical`."""
+
+
+def load(path: PathLike) -> Problem:
+    """Read a problem from a TOML or JSON file. Paths inside it are relative to the file."""
+    document = read_document(path)
+    try:
+        return from_dict(document, Path(path).parent)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def read_document(path: PathLike) -> Any:
+    """The content of a problem file, unchecked."""
+    content = read_bytes(path)
+    try:
+        return documents.parse(decode(content), Path(path).suffix)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def save(problem: Problem, path: PathLike) -> None:
+    """Write `problem` to a `.toml` or `.json` file, with any sample's values in it."""
+    write_text(path, documents.render(to_dict(problem), Path(path).suffix))
+
+
+def from_dict(d: Mapping[str, Any], base: PathLike = ".") -> Problem:
+    """The problem that `d` describes in the format of a problem file; paths start from `base`."""
+    if not isinstance(d, Mapping):
+        raise ValueError(f"a problem must be a table of keys and values, got {d!r:.80}")
+    version = d.get("version", VERSION)
+    if isinstance(version, bool) or version != VERSION:
+        raise ValueError(
+            f"version {version!r} is not known: this robustq reads version {VERSION}; "
+            f"a later version needs a newer robustq"
+        )
+    return Problem(**_arguments(Problem, d, "", base, ["version"]))
+
+
+def to_dict(problem: Problem) -> dict[str, Any]:
+    """`problem` as plain dictionaries, lists and numbers, which `from_dict` reads."""
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, got {problem!r:.80}")
+    if np.ndim(problem.x):
+        raise ValueError("the problem is a batch; a problem file holds one problem")
+    return {"version": VERSION, **_fields(problem)}
+
+
+def build(value: Any, where: str, base: PathLike) -> Any:
+    """What `value` stands for at the dotted path `where`: a part, the constraints, or numbers."""
+    steps = where.split(".")
+    key = steps[-2] if steps[-1].isdecimal() and len(steps) > 1 else steps[-1]
+    if steps[-1] == "constraints":
+        entries = value if isinstance(value, list | tuple) else [value]
+        return tuple(build(entry, f"{where}.{i}", base) for i, entry in enumerate(entries))
+    if key in _KINDS and (key != "wealth" or isinstance(value, Mapping)):
+        return _part(value, _KINDS[key], where, base)
+    return _numbers(value, where)
+
+
+def _part(table: Any, kinds: Kinds, where: str, base: PathLike) -> Part:
+    choices = ", ".join(kinds)
+    if not isinstance(table, Mapping):
+        raise ValueError(f"{where} must be a table with a kind ({choices}), got {table!r:.80}")
+    if "kind" not in table:
+        raise ValueError(f"{where} needs a kind, one of {choices}")
+    kind = table["kind"]
+    part = {_letters(name): part for name, part in kinds.items()}.get(_letters(kind))
+    if part is None:
+        raise ValueError(
+            f"unknown {where}.kind {kind!r:.80}{suggestion(kind, kinds)}; the kinds are {choices}"
+        )
+    if part is Empirical:
+        _check_keys(table, ["kind", "values", "weights", *SAMPLE_KEYS], where)
+        table = _with_sample(table, where, base)
+    arguments = _arguments(part, table, where, base, ["kind"])
+    try:
+        return part(**arguments)
+    except ValueError as error:
+        raise ValueError(f"{where}: {str(error).removeprefix(f'{part.__name__}: ')}") from None
+
+
+def _letters(kind: object) -> str:
+    return re.sub(r"[\s_-]", "", str(kind).lower())
+
+
+def _arguments(
+    part: type[Part], table: Mapping[str, Any], where: str, base: PathLike, others: list[str]
+) -> dict[str, Any]:
+    fields = [field for field in dataclasses.fields(part) if field.init]
+    _check_keys(table, [*others, *(field.name for field in fields)], where)
+    given = [field.name for field in fields if table.get(field.name) is not None]
+    missing = [f.name for f in fields if f.name not in given and f.default is dataclasses.MISSING]
+    if missing:
+        raise ValueError(f"{where or 'the problem'} needs {' and '.join(missing)}")
+    return {name: build(table[name], f"{where}.{name}".lstrip("."), base) for name in given}
+
+
+def _check_keys(table: Mapping[str, Any], known: Collection[str], where: str) -> None:
+    for key in table:
+        if key not in known:
+            hint = suggestion(key, known)
+            if key in ("alpha", "x", "version", "constraints"):
+                hint = " (it belongs at the top of the file, above the first [table])"
+            raise ValueError(
+                f"unknown key {key!r} in {where or 'the problem'}{hint}; "
+                f"the keys are {', '.join(known)}"
+            )
+
+
+def _numbers(value: Any, where: str) -> Any:
+    if isinstance(value, list | tuple):
+        return [entry if type(entry) is float else _numbers(entry, where) for entry in value]
+    if isinstance(value, str) and value in ("inf", "-inf"):
+        return float(value)
+    if isinstance(value, str | bool | Mapping | None):
+        hint = ", without quotes" if isinstance(value, str) else ""
+        raise ValueError(f"{where} takes numbers{hint}, got {value!r:.80}")
+    return value
+
+
+def _with_sample(table: Mapping[str, Any], where: str, base: PathLike) -> dict[str, Any]:
+    """An `empirical` table with its file read and its scale applied."""
+    if ("file" in table) == ("values" in table):
+        raise ValueError(f"{where} needs either values, or a file and its column")
+    scale = table.get("scale", 1)
+    if isinstance(scale, bool) or not isinstance(scale, int | float) or not math.isfinite(scale):
+        raise ValueError(f"{where}.scale must be one finite number, got {scale!r:.80}")
+    if "file" in table:
+        options = {key: table[key] for key in _READER_KEYS if key in table}
+        values = read_column(_locate(table["file"], where, base), table.get("column"), **options)
+    else:
+        for key in ("column", *_READER_KEYS):
+            if key in table:
+                raise ValueError(f"{where}.{key} is for reading a file, but values are given")
+        values = _numbers(table["values"], f"{where}.values")
+    try:
+        values = values if scale == 1 else scale * np.asarray(values, float)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{where}.values must be a list of numbers, got {values!r:.80}") from None
+    return {"values": values, "weights": table.get("weights")}
+
+
+def _locate(file: Any, where: str, base: PathLike) -> Path:
+    if not isinstance(file, str | Path) or not str(file).strip():
+        raise ValueError(f"{where}.file must be a file name, got {file!r:.80}")
+    name = str(file).strip()
+    if re.search(r"[\0-\x1f]", name):
+        raise ValueError(
+            f"{where}.file is {name!r}, as a backslash in quotes starts an escape; "
+            f"write the path with forward slashes"
+        )
+    if name.startswith("~/"):
+        return Path(name)
+    path = Path(base) / name
+    return path if "\\" not in name or path.exists() else Path(base) / name.replace("\\", "/")
+
+
+def _fields(part: Part) -> dict[str, Any]:
+    values = {f.name: getattr(part, f.name) for f in dataclasses.fields(part) if f.init}
+    return {name: _describe(value) for name, value in values.items() if value is not None}
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_describe(entry) for entry in value]
+    if isinstance(value, Tracer):
+        raise ValueError("a problem cannot be written inside jit, vmap or grad")
+    if not isinstance(value, Part):
+        return np.asarray(value).tolist()
+    if type(value) not in KIND_OF:
+        raise ValueError(
+            f"a problem file cannot hold a {type(value).__name__}; "
+            f"the kinds are {', '.join(KIND_OF.values())}"
+        )
+    return {"kind": KIND_OF[type(value)], **_fields(value)}
