@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._io.text import naming
 from .init import EXAMPLE
 
 if TYPE_CHECKING:
@@ -37,11 +38,9 @@ def read_problem(args: argparse.Namespace) -> "Problem":
     document = tomllib.loads(EXAMPLE) if args.file is None else read_document(args.file)
     changes = dict(map(_assignment, args.set))
     _move_sample_keys(changes, document)
-    try:
+    with naming(args.file):
         problem = from_dict(document, Path(args.file or ".").parent)
-    except ValueError as error:
-        raise ValueError(f"{args.file}: {error}") from None
-    try:
+    with naming("--set"):
         # Whole parts first: the other names may speak of what those bring.
         for name in ("utility", "claim", "market", "constraints"):
             if name in changes:
@@ -51,8 +50,6 @@ def read_problem(args: argparse.Namespace) -> "Problem":
             for name, value in changes.items()
         }
         return problem.replace(**values)
-    except ValueError as error:
-        raise ValueError(f"--set: {error}") from None
 
 
 def _assignment(text: str) -> tuple[str, Any]:

@@ -11,8 +11,8 @@ PathLike = str | os.PathLike[str]
 
 
 def check_writable(path: PathLike) -> Path:
-    """The file that `path` leads to; `ValueError` if it cannot be written. Call before long work."""
-    target = Path(path).expanduser().resolve()
+    """The file that `path` leads to; `ValueError` if it cannot be written."""
+    target = Path(os.path.expanduser(path)).resolve()  # noqa: PTH111 (Path's raises on ~name)
     if target.is_dir():
         raise ValueError(f"cannot write {path}: it is a folder; give a file name")
     if target.exists() and not target.is_file():

@@ -20,7 +20,7 @@ from .._model.utilities import Power, WeightedExponential
 from . import documents
 from .atomic import PathLike, write_text
 from .tables import read_column
-from .text import decode, read_bytes, suggestion
+from .text import decode, naming, read_bytes, suggestion
 
 VERSION = 1
 
@@ -58,19 +58,15 @@ SAMPLE_KEYS = ("file", "column", "scale", *_READER_KEYS)
 def load(path: PathLike) -> Problem:
     """Read a problem from a TOML or JSON file. Paths inside it are relative to the file."""
     document = read_document(path)
-    try:
+    with naming(path):
         return from_dict(document, Path(path).parent)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def read_document(path: PathLike) -> Any:
     """The content of a problem file, unchecked."""
     content = read_bytes(path)
-    try:
+    with naming(path):
         return documents.parse(decode(content), Path(path).suffix)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def save(problem: Problem, path: PathLike) -> None:

@@ -1,9 +1,10 @@
 """From a path to its text: the size limit and the encoding, for every reader."""
 
 import codecs
+import contextlib
 import difflib
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from .atomic import PathLike
@@ -18,6 +19,15 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+
+
+@contextlib.contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Begin the message of any `ValueError` in the block with the `source` of the bad input."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from None
 
 
 def read_bytes(path: PathLike) -> bytes:

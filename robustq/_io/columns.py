@@ -1,0 +1,96 @@
+"""Which of a table's columns are meant: by name, or by what they hold."""
+
+import re
+from collections.abc import Sequence
+
+from . import dates
+from .grid import GLANCE, key, label
+from .layout import Body
+from .numerals import Cell, is_missing, numeral
+from .text import suggestion
+
+_IDENTIFIER = re.compile(r"row ?names?|unnamed: 0|\.\.\.1|(.*[ _.])?id|#", re.I)
+_COUNTER = re.compile(
+    r"X|(?i:(.*[ _.])?(index|row|no|nr|num|number|obs|n|i|day|week|month|period|time|step)\.?)"
+)
+
+
+def listing(names: Sequence[str]) -> str:
+    return ", ".join(f"{name!r:.40}" for name in names[:30]) + ", ..." * (len(names) > 30)
+
+
+def find(body: Body, wanted: str) -> str:
+    """The column called `wanted`: exactly, or but for case and spaces."""
+    names = list(body.columns)
+    if label(wanted) in names:
+        return label(wanted)
+    matches = [name for name in names if key(wanted) == key(re.sub(r" \([A-Z]+\)$", "", name))]
+    matches = [name for name in names if key(name) == key(wanted)] or matches
+    if len(matches) > 1:
+        raise ValueError(f"several columns are called {wanted!r}; choose from {listing(matches)}")
+    if not matches:
+        unnamed = "the table has no column names, so " if body.unnamed >= set(names) else ""
+        raise ValueError(
+            f"there is no column {wanted!r}{suggestion(wanted, names)}; "
+            f"{unnamed}the columns are {listing(names)}"
+        )
+    return matches[0]
+
+
+def _glance(cells: Sequence[Cell]) -> list[Cell]:
+    """Some cells from all parts of a column, none of them missing."""
+    given = [cell for cell in cells if cell != ""]
+    return [cell for cell in given[:: len(given) // GLANCE + 1] if not is_missing(cell)]
+
+
+def date_column(body: Body, taken: Sequence[str]) -> tuple[str, Sequence[Cell]] | None:
+    """The name and the cells of the column that dates the rows, if one not in `taken` does."""
+    names = [name for name in body.columns if name not in taken]
+    in_figures = None
+    for name in sorted(names, key=lambda name: not dates.is_date_name(name)):
+        cells = body.columns[name]
+        sample = _glance(cells)
+        if 2 * sum(bool(dates.readings(cell)) for cell in sample) > len(sample):
+            return name, cells
+        leads = name in body.unnamed and name == names[0] and len(body.columns) > 1
+        if in_figures is None and (dates.is_date_name(name) or leads):
+            changed = sum(dates.spelled_out(cell, name) != cell for cell in sample)
+            # Years that repeat group the rows, and do not order them.
+            groups = key(name) == "year" and len(set(cells)) < len(cells)
+            if changed > 0.7 * len(sample) and not groups:
+                in_figures = name, [dates.spelled_out(cell, name) for cell in cells]
+    return in_figures
+
+
+def number_columns(body: Body) -> list[str]:
+    """The columns that hold mostly numbers, but for those that date or count the rows."""
+    if len(body.columns) == 1:
+        return list(body.columns)
+    dated = date_column(body, ())
+    names = []
+    for name, cells in body.columns.items():
+        sample = _glance(cells)
+        numeric = sample and 2 * sum(numeral(cell) is not None for cell in sample) >= len(sample)
+        if numeric and not (dated and dated[0] == name) and not _numbers_the_rows(body, name):
+            names.append(name)
+    if not names:
+        raise ValueError(
+            f"no column holds numbers, apart from dates and row numbers; name the one you mean, "
+            f"from {listing(list(body.columns))}"
+        )
+    return names
+
+
+def _numbers_the_rows(body: Body, name: str) -> bool:
+    if _IDENTIFIER.fullmatch(name):
+        return True
+    if not all(label(c).isdecimal() for c in _glance(body.columns[name]) if numeral(c)):
+        return False
+    figures = [text for text in map(label, body.columns[name]) if text.isdecimal()]
+    leads = name in body.unnamed and name == next(iter(body.columns))
+    if leads and len(body.unnamed) == 1:
+        return True
+    counts = sorted(map(int, figures))
+    counts_up = counts in (list(range(len(counts))), list(range(1, len(counts) + 1)))
+    # A few budgets or horizons may be 1, 2, 3 too, so a short count needs its name to say so.
+    return counts_up and (leads or len(counts) >= 50 or bool(_COUNTER.fullmatch(name)))

@@ -1,0 +1,124 @@
+"""Dates in the usual spellings. A whole column is read in one order of day, month and year."""
+
+import datetime as dt
+import re
+from collections.abc import Callable, Sequence
+
+from .numerals import Cell
+
+ORDERS = ("dmy", "mdy", "ymd")
+
+_MONTHS = (
+    "jan january januar jän", "feb february februar", "mar march mär mrz märz", "apr april",
+    "may mai", "jun june juni", "jul july juli", "aug august", "sep sept september",
+    "oct october okt oktober", "nov november", "dec december dez dezember",
+)  # fmt: skip
+_MONTH = {name: number + 1 for number, names in enumerate(_MONTHS) for name in names.split()}
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_TIME = re.compile(
+    r"(?:t|,?\s+)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|[-+]\d\d:?\d*)?$"
+)
+_FIGURES = re.compile(r"\d{1,4}([-/.])\s?\d\d?\1\s?\d{1,4}|\d{4}[-/m]\d\d?|\d\d?[-/]\d{4}")
+_DATE_NAME = re.compile(r"(?<![a-z])(date|datum|dato|fecha|day|month|year|time|timestamp|period)$")
+_EXCEL_EPOCH = dt.datetime(1899, 12, 30)
+
+
+def readings(cell: Cell) -> dict[str, dt.datetime]:
+    """The date that `cell` spells under each order that fits it. A time zone is ignored."""
+    if not isinstance(cell, str) or not 5 <= len(cell) <= 60:
+        return {}
+    text, clock = _WEEKDAY.sub("", cell.lower()), dt.timedelta()
+    if time := _TIME.search(text):
+        hour = int(time[1]) % 12 + 12 * (time[4] == "pm") if time[4] else int(time[1])
+        clock = dt.timedelta(hours=hour, minutes=int(time[2]), seconds=float(time[3] or 0))
+        text = text[: time.start()]
+    found = {}
+    for order, (year, month, day) in _fields(text).items():
+        if len(year) in (2, 4) and len(day) <= 2:
+            try:
+                found[order] = dt.datetime(_full_year(year), int(month), int(day)) + clock
+            except (ValueError, OverflowError):
+                continue
+    return found
+
+
+def _fields(text: str) -> dict[str, tuple[str, str, str]]:
+    """Year, month and day under each order; all alike where the spelling leaves no doubt."""
+    if quarter := re.fullmatch(r"(\d{4})[- ]?q([1-4])", text):
+        return dict.fromkeys(ORDERS, (quarter[1], str(3 * int(quarter[2]) - 2), "1"))
+    figures = re.findall(r"\d+", text)
+    if _FIGURES.fullmatch(text):
+        if len(figures) == 2:
+            month, year = sorted(figures, key=len)
+            return dict.fromkeys(ORDERS, (year, month, "1"))
+        first, second, third = figures
+        if len(first) == 4:
+            return dict.fromkeys(ORDERS, (first, second, third))
+        orders = (third, second, first), (third, first, second), (first, second, third)
+        return dict(zip(ORDERS, orders, strict=True))
+    words = re.findall(r"[^\W\d]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
+    if len(words) != 1 or words[0] not in _MONTH or len(figures) not in (1, 2):
+        return {}
+    day, year = sorted(figures, key=len) if len(figures) == 2 else ("1", figures[0])
+    return dict.fromkeys(ORDERS, (year, str(_MONTH[words[0]]), day))
+
+
+def _full_year(year: str) -> int:
+    latest = dt.date.today().year + 10
+    return int(year) if len(year) == 4 else latest - (latest - int(year)) % 100
+
+
+def is_date_name(name: str) -> bool:
+    return bool(_DATE_NAME.search(name.lower()))
+
+
+def spelled_out(cell: Cell, name: str) -> Cell:
+    """A date that is written as a whole number, as ISO text; the column's `name` says if it is."""
+    text = cell if isinstance(cell, str) else f"{cell:.15g}"
+    if match := re.fullmatch(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?", text):
+        return f"{match[1]}-{match[2]}-{match[3] or '01'}"
+    if name.lower() == "year" and re.fullmatch(r"(18|19|20)\d\d", text):
+        return f"{text}-01-01"
+    if "dat" in name.lower() and re.fullmatch(r"[1-7]\d{4}([.,]\d+)?", text):
+        return (_EXCEL_EPOCH + dt.timedelta(float(text.replace(",", ".")))).isoformat()
+    return cell
+
+
+def interpretations(
+    cells: Sequence[Cell], place: Callable[[int], str], order: str | None
+) -> dict[str, list[dt.datetime]]:
+    """The column's dates under each order that fits all of it and gives different ones."""
+    known = {cell: readings(cell) for cell in set(cells)}
+    fitting = [order] if order else list(ORDERS)
+    for index, cell in enumerate(cells):
+        if not (remaining := [each for each in fitting if each in known[cell]]):
+            reason = f" in the order {' or '.join(fitting)}" if known[cell] else ""
+            raise ValueError(f"{place(index)}: {cell!r:.60} is not a date{reason}; correct it")
+        fitting = remaining
+    # By custom the day comes first with dots, and a short year comes first only with hyphens.
+    sample = str(cells[0]).split()[0]
+    unusual = {"mdy", "ymd"} if "." in sample else {"ymd"} if "/" in sample else set()
+    found: dict[str, list[dt.datetime]] = {}
+    for each in [each for each in fitting if each not in unusual] or fitting:
+        dates = [known[cell][each] for cell in cells]
+        if dates not in found.values():
+            found[each] = dates
+    return found
+
+
+def read_dates(
+    cells: Sequence[Cell], place: Callable[[int], str], order: str | None
+) -> list[dt.datetime]:
+    """The column's dates; `ValueError` if they can be read in two ways."""
+    found = interpretations(cells, place, order)
+    if len(found) == 1:
+        return next(iter(found.values()))
+    index = next(i for i, row in enumerate(zip(*found.values(), strict=True)) if len(set(row)) > 1)
+    choices = ", or ".join(
+        f'dates="{each}" to read {dates[index]:%Y-%m-%d}' for each, dates in found.items()
+    )
+    raise ValueError(f"{place(index)}: the date {cells[index]!r} is ambiguous; set {choices}")
+
+
+def is_newest_first(dates: Sequence[dt.datetime]) -> bool:
+    return dates[0] > dates[-1] and list(dates) == sorted(dates, reverse=True)
