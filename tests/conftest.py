@@ -1,5 +1,8 @@
+import os
+
 import jax
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+os.environ["ROBUSTQ_CACHE_DIR"] = "off"

@@ -1,0 +1,95 @@
+"""Judging a grid by the solution on it, and laying a better one where it falls short."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._model import normal
+from .grid import Grid, Rule, farthest_score, spread
+from .terms import Scalar, Terms, Vector
+
+Edges = Float[Array, " base"]
+
+
+class Review(NamedTuple):
+    """Relative errors of the integrals, and the edges to use next."""
+
+    truncation: Scalar
+    quadrature: Scalar
+    edges: Edges
+    changed: Bool[Array, ""]
+
+
+def review(
+    terms: Terms, grid: Grid, rule: Rule, edges: Edges, q: Vector, may_move: Array, tolerance: float
+) -> Review:
+    """Widen the span if its ends matter; else, if `may_move`, even out the panels' errors."""
+    integrands, counts = _integrands(terms, grid, q)
+    panels = edges.size - 1
+    # What lies beyond an end is at most about the integrand there.
+    outer = jnp.array([0, grid.z.size - 1])
+    beyond = (
+        integrands[:, outer]
+        * jnp.exp(normal.log_density(grid.z[outer]) - grid.log_mass[outer])[None]
+    )
+    span = edges[jnp.array([0, panels])]
+    worst = beyond.max(axis=0)
+    growth = jnp.where(worst > tolerance**0.5, 6, jnp.where(worst > 0.01 * tolerance, 2, 0))
+    limit = farthest_score(q.dtype)
+    wider = jnp.clip(span + jnp.array([-1, 1], q.dtype) * growth.astype(q.dtype), -limit, limit)
+    widened = jnp.any(wider != span)
+    truncation = jnp.max(jnp.where(counts[:, None], beyond, 0))
+    if rule.order < 8:  # Such grids are fine everywhere.
+        return Review(truncation, 0 * truncation, spread(wider, panels), widened)
+
+    errors = _panel_errors(integrands * jnp.where(counts, 1, 0.01).astype(q.dtype)[:, None], rule)
+    owner = jnp.sum(grid.edges[:-1, None] >= edges[None, 1:-1], axis=1)
+    # A panel's error goes like its width to the power 2 · order.
+    need = (jnp.zeros(panels, q.dtype).at[owner].add(errors) + 1e-5 * tolerance) ** (
+        0.5 / rule.order
+    )
+    running = jnp.concatenate([jnp.zeros(1, q.dtype), jnp.cumsum(need)])
+    even = interpolate(np.linspace(0, 1, panels + 1, dtype=q.dtype) * running[-1], running, edges)
+    even = even.at[0].set(edges[0]).at[-1].set(edges[-1])
+    uneven = may_move & (errors.sum() > tolerance) & (need.max() > 1.2 * need.mean())
+    following = jnp.where(widened, spread(wider, panels), jnp.where(uneven, even, edges))
+    return Review(truncation, errors.sum(), following, widened | uneven)
+
+
+def _integrands(terms: Terms, grid: Grid, q: Vector) -> tuple[Float[Array, "rows n"], Array]:
+    """Each integral's terms as shares of it, and whether the optimum depends on that integral."""
+    states = grid.states
+    wealth = jnp.stack([q + states.worst, q + states.best])
+    inside = terms.utility.admits(wealth)
+    log_marginal, aversion = terms.utility.log_marginal(jnp.where(inside, wealth, wealth.max()))
+    logs, weighs = [log_marginal], [terms.alpha < 1, terms.alpha > 0]
+    if states.pole is not None:  # The utility itself is about u' times the risk tolerance.
+        logs, weighs = [log_marginal, log_marginal - jnp.log(aversion)], 2 * weighs
+    logs = jnp.concatenate(logs) + grid.log_mass[None]
+    gains = jnp.exp(logs - logs.max(axis=1, keepdims=True))
+    rows = jnp.concatenate([gains, jnp.stack([grid.price, grid.price * q])])
+    rows = jnp.nan_to_num(rows / rows.sum(axis=1, keepdims=True))
+    return rows, jnp.array([*weighs, True, True])
+
+
+def _panel_errors(integrands: Float[Array, "rows n"], rule: Rule) -> Float[Array, " panels"]:
+    """The quadrature error on each panel, from how fast its Legendre coefficients fall."""
+    nodes = np.polynomial.legendre.leggauss(rule.order)[0]
+    degrees = np.array([3, 4, 6, 7])
+    basis = np.polynomial.legendre.legvander(nodes, 7)[:, degrees] * (2 * degrees + 1)
+    values = integrands.reshape(len(integrands), -1, rule.size)[..., rule.inner]
+    sizes = jnp.abs(values @ basis.astype(values.dtype))
+    middle, top = sizes[..., 0] + sizes[..., 1], sizes[..., 2] + sizes[..., 3]
+    # The rule is exact up to degree 15: three more such falls.
+    fall = jnp.minimum(top / (middle + jnp.finfo(top.dtype).tiny), 1)
+    return jnp.max(0.2 * top * fall**3, axis=0)
+
+
+def interpolate(points: Array, knots: Vector, values: Vector) -> Array:
+    """Linear interpolation, level beyond the ends, for knots that may repeat."""
+    right = jnp.clip(jnp.searchsorted(knots, points), 1, knots.size - 1)
+    width = knots[right] - knots[right - 1]
+    share = jnp.clip((points - knots[right - 1]) / jnp.where(width > 0, width, 1), 0, 1)
+    return values[right - 1] + share * (values[right] - values[right - 1])

@@ -1,0 +1,126 @@
+"""The multipliers of linear constraints such as expected shortfall, by a guarded Newton method.
+
+Each enters as a *subsidy* ν/λ on the price of wealth in the states that its average covers.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .ascent import Iterate, net_price
+from .grid import Grid
+from .projection import block_sum
+from .terms import Scalar, Terms
+
+Subsidies = Float[Array, " averages"]
+
+
+class _Search(NamedTuple):
+    now: Iterate
+    origin: Subsidies  # Where the present step began.
+    origin_miss: Subsidies
+    radius: Scalar
+    trial: Subsidies
+    error: Scalar
+
+
+def meet_averages(
+    terms: Terms,
+    grid: Grid,
+    ascend: Callable[[Iterate], Iterate],
+    start: Iterate,
+    budgeted: bool,
+    tolerance: Scalar,
+    max_steps: int,
+) -> Iterate:
+    """Call `ascend` with better and better subsidies, until every average is met."""
+    eps = jnp.finfo(grid.z.dtype).eps
+    total = grid.price.sum()
+    # Without a cap, the Lagrangian is bounded only while wealth on every top stretch has a price.
+    top_price = jax.lax.cumsum(grid.price, reverse=True)
+    top_shares = jax.lax.cumsum(grid.shares, axis=1, reverse=True)
+
+    def room(subsidies: Subsidies, direction: Subsidies) -> Scalar:
+        rate = direction @ top_shares
+        bounded = (rate > 0) & (not terms.caps)
+        return jnp.min(jnp.where(bounded, (top_price - subsidies @ top_shares) / rate, jnp.inf))
+
+    def step(search: _Search) -> _Search:
+        now = ascend(search.now._replace(subsidies=search.trial))
+        subsidies = now.subsidies
+        miss = terms.least - grid.shares @ now.q
+        active = (subsidies > 0) | (miss > 0)
+        error = jnp.max(
+            jnp.where(active, jnp.abs(miss) / (jnp.abs(terms.least) + eps * terms.x), 0)
+        )
+
+        direction = _newton_direction(grid, now, miss, active, budgeted)
+        # Wealth grows like the logarithm of the distance to the bound, so approach it that way.
+        bound = room(subsidies, direction)
+        length = jnp.where(bound < jnp.inf, bound * -jnp.expm1(-jnp.minimum(1 / bound, 3)), 1)
+        length = jnp.minimum(length, search.radius / jnp.abs(direction).max())
+        zero_at = jnp.where(direction < 0, -subsidies / direction, jnp.inf)
+        length = jnp.minimum(length, zero_at.min())
+        ahead = jnp.where(zero_at <= length, 0, subsidies + length * direction)
+
+        taken = subsidies - search.origin
+        before, after = taken @ search.origin_miss, taken @ miss
+        overshot = after < -0.5 * before
+        back = search.origin + taken * jnp.clip(before / (before - after), 0.25, 0.5)
+        trial = jnp.where(overshot, back, ahead)
+        stride = jnp.abs(taken).max()
+        radius = jnp.where(overshot, 0.5 * stride, jnp.maximum(search.radius, 2 * stride))
+        # Next to the bound, one unit of rounding in a subsidy can outweigh the tolerance.
+        resolved = jnp.all(jnp.abs(trial - subsidies) <= 2 * eps * subsidies)
+        error = jnp.where(resolved, jnp.where(error < eps**0.4, 0, jnp.nan), error)
+        origin, origin_miss = (
+            jnp.where(overshot, old, new)
+            for old, new in ((search.origin, subsidies), (search.origin_miss, miss))
+        )
+        return _Search(now, origin, origin_miss, radius, trial, error)
+
+    def unfinished(search: _Search) -> Array:
+        return (search.error > tolerance) & (search.now.steps < max_steps)
+
+    # A finer grid can draw the bound in past the subsidies that a coarser one found.
+    subsidies = start.subsidies
+    subsidies *= jnp.minimum(1, room(0 * subsidies, subsidies) * (1 - eps**0.6))
+    first = _Search(
+        start, subsidies, 0 * subsidies, total, subsidies, jnp.full_like(total, jnp.inf)
+    )
+    found = jax.lax.while_loop(unfinished, step, first)
+    unmet = jnp.where(found.error <= tolerance, 0, jnp.inf)
+    return found.now._replace(error=found.now.error + unmet)
+
+
+def _newton_direction(
+    grid: Grid, now: Iterate, miss: Subsidies, active: Array, budgeted: bool
+) -> Subsidies:
+    """The change of subsidies that closes `miss` if blocks stay as they are and λ keeps the budget."""
+    limits = jnp.finfo(miss.dtype)
+    sums = block_sum(jnp.column_stack([net_price(grid, now.subsidies), grid.shares.T]), now.last)
+    response = (now.give / jnp.maximum(sums[:, 0], limits.tiny**0.5))[:, None] * sums[:, 1:]
+    if budgeted:
+        spending = jnp.maximum(grid.price @ now.give, limits.tiny)
+        response -= jnp.outer(now.give, grid.price @ response / spending)
+    slopes = grid.shares @ response
+    identity = jnp.eye(miss.size, dtype=miss.dtype)
+    # Where an average does not respond, this makes a long step, which the caller cuts short.
+    damping = limits.eps**0.8 * jnp.abs(slopes).max() + limits.eps * jnp.abs(miss).max()
+    slopes += (damping + limits.tiny) * identity
+    direction = jnp.zeros_like(miss)
+    for _ in range(miss.size):
+        active &= (now.subsidies > 0) | (direction >= 0)
+        system = jnp.where(active[:, None] & active[None], slopes, identity)
+        direction = solve_small(system, jnp.where(active, miss, 0))
+    direction = jnp.where((now.subsidies > 0) | (direction > 0), direction, 0)
+    steepest = jnp.where((now.subsidies > 0) | (miss > 0), miss, 0) / (damping + limits.tiny)
+    return jnp.where(direction @ miss > 0, direction, steepest)
+
+
+def solve_small(matrix: Float[Array, "k k"], vector: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Solve a linear system, without a library call when it is one equation."""
+    return vector / matrix[0] if vector.size == 1 else jnp.linalg.solve(matrix, vector)

@@ -1,0 +1,72 @@
+"""The multiplier at which a Newton model of the blocks' levels spends the budget."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .newton import bracketed_newton
+from .terms import Scalar, Vector, moved
+
+
+class Blocks(NamedTuple):
+    """Each node's block, to first order around `level`."""
+
+    level: Vector
+    excess: Vector  # log(Σ mass · V_x / λ Σ price), zero at the block's optimum.
+    tolerance: Vector  # The wealth that lowers `excess` by one.
+    floor: Vector
+    cap: Scalar
+    pole: Vector | None
+
+    def respond(self, change: Scalar) -> tuple[Vector, Vector]:
+        """The levels once log λ rises by `change`, and how fast they fall with it."""
+        free, rate = moved(self.level, (self.excess - change) * self.tolerance, self.pole)
+        inside = (free >= self.floor) & (free <= self.cap)
+        level = jnp.minimum(jnp.maximum(free, self.floor), self.cap)
+        return level, jnp.where(inside, rate * self.tolerance, 0)
+
+
+class Budget(NamedTuple):
+    """What is left to spend above the floor."""
+
+    surplus: Scalar
+    exhausted: Bool[Array, ""]  # The floor takes it all.
+    ample: Bool[Array, ""]  # Even the cap costs less.
+
+    @classmethod
+    def of(cls, x: Scalar, price: Vector, floor: Vector, cap: Scalar) -> "Budget":
+        surplus = x - price @ floor
+        return cls(surplus, surplus <= 64 * jnp.finfo(x.dtype).eps * x, x >= cap * price.sum())
+
+
+def spend(
+    blocks: Blocks, budget: Budget, price: Vector, floor: Vector
+) -> tuple[Scalar, Vector, Vector]:
+    """The change in log λ that spends the budget, the levels, and how fast they fall with it."""
+    eps = jnp.finfo(price.dtype).eps
+    corner = budget.exhausted | budget.ample
+
+    def propose(change: Scalar) -> tuple[Array, Scalar, Array]:
+        level, give = blocks.respond(change)
+        spent, slope = jnp.sum(price * (level - floor)), jnp.sum(price * give)
+        miss = spent - budget.surplus
+        if blocks.pole is None:
+            newton = miss / slope
+        else:  # Near a pole spending is exponential in log λ.
+            newton = jnp.where(spent > 0, jnp.log(spent / budget.surplus) * spent, miss) / slope
+        # With every block at a bound there is no slope: widen the search instead.
+        stride = 4 + 4 * jnp.abs(change)
+        step = jnp.where(jnp.abs(newton) < stride, newton, jnp.sign(miss) * stride)
+        final = corner | ~(jnp.abs(miss) > eps**0.7 * budget.surplus)
+        return miss > 0, change + jnp.where(final & ~(slope > 0), 0, step), final
+
+    change = bracketed_newton(propose, jnp.zeros_like(budget.surplus))
+    # With nothing to spend, λ is the least at which every block stays on its floor.
+    leaving = blocks.excess + (blocks.level - blocks.floor) / blocks.tolerance
+    last_to_leave = leaving.max()
+    change = jnp.where(budget.exhausted, last_to_leave, jnp.where(budget.ample, 0, change))
+    level, give = blocks.respond(change)
+    level = jnp.where(budget.exhausted, floor, jnp.where(budget.ample, blocks.cap, level))
+    waiting = jnp.where(budget.exhausted & (leaving == last_to_leave), blocks.tolerance, 0)
+    return change, level, jnp.where(corner, waiting, give)

@@ -1,0 +1,118 @@
+"""The optimal quantile between the nodes: the free curve, clipped to its neighbours."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._model import normal
+from .._model.roots import divide_by_slope
+from .ascent import net_price
+from .derivatives import Optimum
+from .failure import constant
+from .grid import Grid, Rule, farthest_score, pieces_of
+from .newton import bracketed_newton
+from .passes import Layout
+from .projection import Labels
+from .solution import AbstractCurve
+from .terms import States, Terms, Vector, moved
+
+
+class GridCurve(AbstractCurve):
+    """An optimum on a grid, continued to every score."""
+
+    terms: Terms
+    layout: Layout
+    optimum: Optimum
+    last: Labels
+    held: Bool[Array, " n"]
+    exhausted: Bool[Array, ""]
+    multiplier: Float[Array, ""]
+    rule: Rule = eqx.field(static=True)
+
+    def knots(self) -> Float[Array, " knots"]:
+        return self._grid().edges
+
+    def wealth(self, z: Vector) -> Vector:
+        return self._wealth(self._grid(), z)[0]
+
+    def slack(self, z: Vector) -> Vector:
+        grid, q, size = self._grid(), self.optimum.q, self.rule.size
+        z = jnp.clip(z, grid.edges[0], grid.edges[-1])
+        panel = self._panel(grid, z)
+        nodes, weights = (row[None] for row in Rule(max(self.rule.order, 3)).table(z.dtype))
+        width = (grid.edges[panel + 1] - z)[:, None]
+        points = jnp.concatenate([z[:, None], z[:, None] + nodes * width], axis=1)
+        wealth, states = self._wealth(grid, points.ravel())
+        density = normal.log_density(points.ravel())
+        price = jnp.exp(density + states.log_price)
+        price -= self.optimum.subsidies @ states.weights * jnp.exp(density)
+        loss = price - self._gain(states, wealth, density)
+        partial = jnp.sum(weights * width * loss.reshape(points.shape)[:, 1:], axis=1)
+
+        losses = net_price(grid, self.optimum.subsidies) - self._gain(grid.states, q, grid.log_mass)
+        above = jnp.append(jax.lax.cumsum(losses, reverse=True), 0)
+        # G starts from zero at a flat's end, unless a bound that lies ahead holds the flat.
+        wealth, floor = (a.reshape(points.shape)[:, 0] for a in (wealth, states.floor))
+        first, stop = (jnp.searchsorted(q, wealth, side=side) for side in ("left", "right"))
+        from_start = (wealth > floor) & (
+            (wealth >= self.terms.cap) | (wealth <= grid.states.floor[stop - 1])
+        )
+        slack = partial + above[(panel + 1) * size] - above[jnp.where(from_start, first, stop)]
+        return jnp.where(
+            (stop > first) & self.held[stop - 1] & (slack > 0), self.multiplier * slack, 0
+        )
+
+    def _gain(self, states: States, q: Vector, log_mass: Vector) -> Vector:
+        return jnp.exp(log_mass + states.marginal(q)[0] - self.optimum.log_multiplier)
+
+    def _grid(self) -> Grid:
+        return self.layout.grid(self.terms, self.rule)
+
+    def _panel(self, grid: Grid, z: Vector) -> Array:
+        """The panel that z lies in, the upper one on an edge, and never one of no width."""
+        inside = jnp.clip(z, grid.edges[0], grid.edges[-1] - 1e-4)
+        return jnp.searchsorted(grid.edges, inside, side="right") - 1
+
+    def _wealth(self, grid: Grid, z: Vector) -> tuple[Vector, States]:
+        q, size = self.optimum.q, self.rule.size
+        reach = farthest_score(z.dtype) + 3
+        endless = (z == jnp.inf) & is_unbounded(self.terms)
+        z = jnp.where(jnp.isinf(z), jnp.where(z > 0, reach, -reach).astype(z.dtype), z)
+        panel = self._panel(grid, z)
+        states = self.terms.at(z, pieces_of(grid.pieces, panel))
+        passed = jnp.sum(grid.z.reshape(-1, size)[panel] <= z[:, None], axis=1, dtype=panel.dtype)
+        after = panel * size + passed
+        lowest = (passed == 0) & (grid.edges[panel] == grid.edges[0])
+        highest = (passed == size) & (grid.edges[panel + 1] == grid.edges[-1])
+        low = jnp.where(lowest | (q[after - 1] < states.floor), states.floor, q[after - 1])
+        high = jnp.where(highest, self.terms.cap, q[jnp.minimum(after, q.size - 1)])
+        wealth = _free_curve(states, self.optimum, low, jnp.where(high < low, low, high))
+        wealth = jnp.where(endless, self.terms.cap, wealth)
+        return jnp.where(self.exhausted, states.floor, wealth), states
+
+
+def is_unbounded(terms: Terms) -> Bool[Array, ""]:
+    """Whether the best states cost next to nothing, so that any budget buys wealth there."""
+    return terms.kernel.quantile(jnp.zeros_like(terms.x)) <= 0
+
+
+def _free_curve(states: States, optimum: Optimum, low: Vector, high: Vector) -> Vector:
+    """The q with V_x(q) = λ · price, clipped to [low, high]."""
+    eps = jnp.finfo(low.dtype).eps
+    share = 1 - optimum.subsidies @ states.weights * jnp.exp(-states.log_price)
+    subsidised = share <= 0
+    goal = optimum.log_multiplier + states.log_price + jnp.log(jnp.where(subsidised, 1, share))
+    fixed, fixed_goal, bottom, top = constant((states, goal, low, high))
+
+    def propose(q: Vector) -> tuple[Array, Vector, Array]:
+        log_marginal, aversion = fixed.marginal(q)
+        excess = log_marginal - fixed_goal
+        following = jnp.clip(moved(q, excess / aversion, fixed.pole)[0], bottom, top)
+        return excess > 0, following, ~(jnp.abs(following - q) * aversion > eps**0.6)
+
+    root = bracketed_newton(propose, bottom)
+    free = jax.lax.custom_root(
+        lambda q: states.marginal(q)[0] - goal, root, lambda _, root: root, divide_by_slope
+    )
+    return jnp.where((root >= top) | subsidised, high, jnp.where(root <= bottom, low, free))

@@ -1,0 +1,110 @@
+"""The p-grid: Gauss-Legendre nodes on panels in z = Φ⁻¹(p), with an edge on every break."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._model import normal
+from .terms import Pieces, States, Terms, Vector
+
+
+class Rule(NamedTuple):
+    """A quadrature rule on [0, 1]: `order` Gauss nodes, and both ends with total weight `ends`.
+
+    Nearly weightless ends let the projection see a jump too small to reorder the Gauss nodes.
+    """
+
+    order: int
+    ends: float = 0.0
+
+    @property
+    def size(self) -> int:
+        return self.order + 2 * (self.ends > 0)
+
+    @property
+    def inner(self) -> slice:
+        """Where the Gauss nodes lie among a panel's nodes."""
+        return slice(1, -1) if self.ends else slice(None)
+
+    def table(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        nodes, weights = np.polynomial.legendre.leggauss(self.order)
+        nodes, weights = (nodes + 1) / 2, weights / 2
+        if self.ends:
+            nodes = np.r_[0, nodes, 1]
+            weights = np.r_[self.ends / 2, (1 - self.ends) * weights, self.ends / 2]
+        return nodes.astype(dtype), weights.astype(dtype)
+
+
+class Grid(NamedTuple):
+    """Nodes in rising order, panel after panel, and the problem's data on them."""
+
+    edges: Float[Array, " panels+1"]
+    origins: Int[Array, " panels+1"]  # Each edge's place among those given, or beyond for a break.
+    pieces: Pieces  # By panel.
+    z: Vector
+    log_mass: Vector
+    price: Vector  # Today's price of one unit of wealth on the node.
+    shares: Float[Array, "averages n"]  # The node's part in each average.
+    states: States
+
+
+def build(terms: Terms, rule: Rule, given: Float[Array, " edges"]) -> Grid:
+    """The grid with the `given` edges, in any order, and the data's breaks among them."""
+    sources = terms.breaks()
+    low, high = jax.lax.stop_gradient((given.min(), given.max()))
+    breaks = [jnp.clip(scores, low, high) for scores in sources if scores is not None]
+    edges = jnp.concatenate([given, *breaks])
+    origins = jnp.argsort(edges).astype(jnp.int32)
+    edges = edges[origins]
+    # Counting edges, not comparing scores, keeps a panel of no width on its side of a break.
+    pieces, start = [], given.size
+    for scores in sources:
+        stop = start + (0 if scores is None else scores.size)
+        passed = (origins[:-1] >= start) & (origins[:-1] < stop)
+        pieces.append(None if scores is None else jnp.cumsum(passed, dtype=jnp.int32))
+        start = stop
+    nodes, weights = (row[None] for row in rule.table(edges.dtype))
+    left, right = edges[:-1, None], edges[1:, None]
+    z = jnp.where(nodes == 1, right, left + nodes * (right - left))
+    width = right - left + jnp.finfo(edges.dtype).eps ** 2
+    log_mass = (jnp.log(width) + np.log(weights) + normal.log_density(z)).ravel()
+    by_node = tuple(None if piece is None else jnp.repeat(piece, rule.size) for piece in pieces)
+    states = terms.at(z.ravel(), by_node)
+    price = jnp.exp(log_mass + states.log_price)
+    shares = states.weights * jnp.exp(log_mass)[None]
+    return Grid(edges, origins, tuple(pieces), z.ravel(), log_mass, price, shares, states)
+
+
+def pieces_of(pieces: Pieces, panels: Int[Array, " k"]) -> Pieces:
+    """The pieces that hold on the given panels."""
+    return tuple(None if piece is None else piece[panels] for piece in pieces)
+
+
+def farthest_score(dtype: np.dtype) -> float:
+    """The score beyond which a probability underflows."""
+    return 36.0 if dtype == np.float64 else 11.0
+
+
+def first_span(terms: Terms) -> Float[Array, "2"]:
+    """Scores between which nearly all probability and price lie, and every break."""
+    dtype = terms.x.dtype
+    reach = 7.9 if dtype == np.float64 else 5.6
+    # A lognormal kernel moves the weight of prices down by its own spread.
+    logs = terms.kernel.log_at_score(jnp.array([1, 3], dtype))
+    low, high = -reach - (logs[1] - logs[0]) / 2, jnp.asarray(reach + 0.1, dtype)
+    for scores in terms.breaks():
+        if scores is not None:
+            finite = jnp.where(jnp.isfinite(scores), scores, 0)
+            low, high = jnp.minimum(low, finite.min() - 3), jnp.maximum(high, finite.max() + 3)
+    return jnp.clip(jnp.stack([low, high]), -farthest_score(dtype), farthest_score(dtype))
+
+
+def spread(span: Float[Array, "2"], panels: int) -> Float[Array, " panels+1"]:
+    """Edges across `span`, closer together in the middle."""
+    even = np.linspace(-1, 1, panels + 1)
+    share = (0.5 + 0.3 * even + 0.2 * even**3).astype(span.dtype)
+    share[0], share[-1] = 0, 1
+    return (1 - share) * span[0] + share * span[1]
