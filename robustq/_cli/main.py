@@ -1,6 +1,8 @@
 """The `robustq` command: parse the arguments, run one command, and report how it ended."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -51,6 +53,11 @@ def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`, by default the process's own, and return the exit status."""
+    if argv is None:
+        # Importing JAX makes objects in great numbers, and the collector would go through them
+        # again and again, and once more on exit.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

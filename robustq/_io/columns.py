@@ -63,16 +63,24 @@ def date_column(body: Body, taken: Sequence[str]) -> tuple[str, Sequence[Cell]] 
 
 
 def number_columns(body: Body) -> list[str]:
-    """The columns that hold mostly numbers, but for those that date or count the rows."""
-    if len(body.columns) == 1:
+    """The columns that hold mostly numbers, but for those that date or count the rows.
+
+    One that is passed over though it may have been meant is added to the body's notes.
+    """
+    if len(body.columns) == 1 and not _IDENTIFIER.fullmatch(next(iter(body.columns))):
         return list(body.columns)
     dated = date_column(body, ())
     names = []
     for name, cells in body.columns.items():
         sample = _glance(cells)
-        numeric = sample and 2 * sum(numeral(cell) is not None for cell in sample) >= len(sample)
-        if numeric and not (dated and dated[0] == name) and not _numbers_the_rows(body, name):
+        count = sum(numeral(cell) is not None for cell in sample)
+        if (dated and dated[0] == name) or (count and _numbers_the_rows(body, name)):
+            continue
+        if count and 2 * count >= len(sample):
             names.append(name)
+        elif 10 * count >= len(sample):
+            reason = "holds more text than numbers" if sample else "is empty"
+            body.notes.append(f"column {name!r} {reason}, and is not read")
     if not names:
         raise ValueError(
             f"no column holds numbers, apart from dates and row numbers; name the one you mean, "

@@ -51,6 +51,9 @@ def _records(lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[tup
 
 
 def _split(text: str, delimiter: str) -> tuple[list[Row], list[int]]:
+    if delimiter != " ":
+        text = re.sub(rf'" +(?={re.escape(delimiter)}|\n)', '"', text)
+
     def read(strict: bool) -> tuple[list[Row], list[int]]:
         rows: list[Row] = []
         numbers = []
@@ -65,7 +68,7 @@ def _split(text: str, delimiter: str) -> tuple[list[Row], list[int]]:
     try:
         return read(strict=True)
     except ValueError:
-        # Text or space after a closing quote is harmless, as long as no quote swallows a row.
+        # Text after a closing quote is harmless, as long as no quote swallows a row.
         return read(strict=False)
 
 

@@ -10,6 +10,8 @@ import tomli_w
 
 _ADVICE = {
     r"[“”‘’„]": 'use straight quotes (")',
+    r"^\s*(```|//|/\*)": "delete this line, which is no part of the format",
+    r"^\s*[}\]]|,\s*}": "the last entry takes no comma after it",
     r"\\": "write paths with forward slashes",
     r"[=:]\s*-?\d+,\d": "write numbers with a decimal point and no thousands separator",
     r"[\s=:\[,-]\.\d|\d\.(?!\d)": "a decimal point needs a digit on each side, as in 0.5",

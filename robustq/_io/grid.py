@@ -1,6 +1,7 @@
 """A table before it has a meaning: rows of cells, and what kind of thing each cell is."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -48,7 +49,7 @@ def is_text(cell: Cell) -> bool:
 
 
 def is_comment(row: Row) -> bool:
-    return isinstance(row[0], str) and row[0].startswith(("# ", "// "))
+    return isinstance(row[0], str) and row[0].startswith(("# ", "// ", "```"))
 
 
 def has_value(row: Row) -> bool:
@@ -67,4 +68,4 @@ def label(cell: object) -> str:
 
 def key(name: object) -> str:
     """A name without what people vary in it: case, spaces and underscores."""
-    return re.sub(r"[\s_]", "", label(name)).casefold()
+    return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", label(name))).casefold()

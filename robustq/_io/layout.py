@@ -8,11 +8,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .grid import GLANCE, Grid, Row, filled, has_value, is_comment, is_text, is_value, key, label
-from .numerals import Cell, is_missing
+from .numerals import CURRENCY, Cell, is_missing
 
 _FOOTNOTE = re.compile(
     r"[*©†]|(sources?|notes?|quelle|copyright|generated|exported|end of)\b|\(?\d+ rows", re.I
 )
+
+
+_UNIT = re.compile(rf"[(\[].*[)\]]|(in )?(k|m|T|Mio\.? )?({CURRENCY})( ?(k|m|mn|bn|'?000s?))?|%|-?")
 
 
 class Body(NamedTuple):
@@ -21,6 +24,7 @@ class Body(NamedTuple):
     columns: dict[str, Sequence[Cell]]
     numbers: list[int]
     unnamed: set[str]
+    notes: list[str]
 
 
 def arrange(grid: Grid, wanted: Sequence[str], header: int | None) -> Body:
@@ -34,6 +38,15 @@ def arrange(grid: Grid, wanted: Sequence[str], header: int | None) -> Body:
         start = heading + 1
     else:
         raise ValueError(f"header is {header}, but row {header} is empty or past the end")
+    notes = []
+    if heading is not None and start < len(grid.rows) and _holds_units(grid.rows[start]):
+        notes.append(f"row {grid.numbers[start]} is skipped as a row of units; nothing is rescaled")
+        start += 1
+    if header is None and not wanted and heading and _may_be_data(grid, heading):
+        notes.append(
+            f"row {grid.numbers[heading]} is taken for the column's name, and the row above it for "
+            f"a title; name the column to confirm this"
+        )
     kept = [i for i in range(start, _end(grid, start)) if not is_comment(grid.rows[i])]
     rows, numbers = [grid.rows[i] for i in kept], [grid.numbers[i] for i in kept]
     if not rows:
@@ -44,6 +57,8 @@ def arrange(grid: Grid, wanted: Sequence[str], header: int | None) -> Body:
     width = len(names) or statistics.mode(map(len, rows))
     _check_lengths(rows, numbers, width, grid.delimiter, bool(names))
     names += [""] * (width - len(names))
+    if len(rows[0]) < width:
+        rows[0] = (*rows[0], *[""] * (width - len(rows[0])))  # so that every name gets a column
     counts = collections.Counter(names)
     columns, unnamed = {}, set()
     for index, cells in enumerate(
@@ -57,7 +72,19 @@ def arrange(grid: Grid, wanted: Sequence[str], header: int | None) -> Body:
             name = f"{name} ({letter})"
         if names[index] or any(cell != "" for cell in cells):
             columns[name] = cells
-    return Body(columns, numbers, unnamed)
+    return Body(columns, numbers, unnamed, notes)
+
+
+def _holds_units(row: Row) -> bool:
+    cells = [label(cell) for cell in row]
+    return any(map(is_text, cells)) and not has_value(row) and all(map(_UNIT.fullmatch, cells))
+
+
+def _may_be_data(grid: Grid, heading: int) -> bool:
+    """Whether a lone column's name could as well be a faulty value under the true name."""
+    above = grid.rows[heading - 1]
+    touches = grid.numbers[heading] == grid.numbers[heading - 1] + 1
+    return touches and filled(grid.rows[heading]) == filled(above) == 1 and not is_comment(above)
 
 
 def _letter(index: int) -> str:
@@ -115,12 +142,20 @@ def _guess_heading(top: list[Row], numbers: list[int]) -> tuple[int | None, int]
     # What is as wide as the row above it, and heads one column at most, is data with a fault.
     while heading - 1 in texts and numbers[heading] == numbers[heading - 1] + 1:
         row, previous = top[heading], top[heading - 1]
-        faulty = heads(row) < 2 if typical > 1 else re.match(r"\W*\d", label(max(row, key=bool)))
+        if typical > 1:
+            faulty = heads(row) < 2
+        else:  # a title has several words, and a name seldom begins with a figure
+            faulty = " " not in _opening(previous) or re.match(r"\W*\d|#", _opening(row))
+        faulty = faulty or _holds_units(row)
         if not faulty or filled(previous) < filled(row) or is_comment(previous):
             break
         heading -= 1
     is_title = filled(top[heading]) == 1 and typical > 2 and top[heading][0] != ""
     return (None if is_title else heading), heading + 1
+
+
+def _opening(row: Row) -> str:
+    return label(next(cell for cell in row if cell != ""))
 
 
 def _has_numbers_for_names(row: Row, headed: int) -> bool:
@@ -141,7 +176,7 @@ def _end(grid: Grid, start: int) -> int:
     end = len(grid.rows)
     for index in range(end - 1, max(start, end - GLANCE), -1):
         row = grid.rows[index]
-        words = label(max(row, key=lambda cell: cell != ""))
+        words = _opening(row)
         apart = grid.numbers[index] > grid.numbers[index - 1] + 1
         if _FOOTNOTE.match(words) and (":" in words or not has_value(row)):
             end = index

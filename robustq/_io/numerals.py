@@ -12,11 +12,16 @@ Cell = str | float
 _MISSING = {"", ".", "?", "na", "n/a", "n.a.", "<na>", "nan", "null", "none", "#n/a", "#nv"}
 DASHES = {"-", "--", "–", "—"}
 
-_CURRENCY = (
+# Typographic minus signs, and the full-width forms of East Asian keyboards.
+_LOOKALIKES = {0x2212: "-", 0x2013: "-"} | {
+    code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)
+}
+
+CURRENCY = (
     r"(?:US|CA|AU|NZ|HK|[ACRS])?\$|[£¥¢₠-₿]|[kK]r\.?|S?Fr\.|zł|Kč|Ft|USD|EUR|GBP|JPY|CHF|CAD|AUD"
     r"|NZD|CNY|RMB|HKD|SGD|INR|DKK|NOK|SEK|PLN|CZK|HUF|BRL|MXN|ZAR|KRW"
 )
-_UNIT = re.compile(rf"{_CURRENCY}|%$|%(?=\)$)")
+_UNIT = re.compile(rf"{CURRENCY}|%$|%(?=\)$)")
 _SIGNED = re.compile(r"(\(|[-+]?)\s*([\d.,](?:[\d.,'’\s]*[\d.])?(?:[eE][-+]?\d+)?)\s*(\)|-?)")
 _PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _LIKE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
@@ -47,9 +52,11 @@ def numeral(cell: Cell) -> Numeral | None:
     """The ways to read `cell` as a number, or None if there are none."""
     if not isinstance(cell, str):
         return Numeral({".": cell, ",": cell})
+    if len(cell) > 400:
+        return None
     # ="12" and '12 are how exports and typists keep a spreadsheet from reformatting a cell.
     text = cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")
-    text = text.replace("−", "-").replace("–", "-")
+    text = text.translate(_LOOKALIKES)
     unit = ""
     if found := _UNIT.search(text):
         before, unit, after = text[: found.start()], found[0], text[found.end() :]

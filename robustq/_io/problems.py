@@ -79,7 +79,7 @@ def from_dict(d: Mapping[str, Any], base: PathLike = ".") -> Problem:
     if not isinstance(d, Mapping):
         raise ValueError(f"a problem must be a table of keys and values, got {d!r:.80}")
     version = d.get("version", VERSION)
-    if isinstance(version, bool) or version != VERSION:
+    if _numbers(version, "version") != VERSION:
         raise ValueError(
             f"version {version!r} is not known: this robustq reads version {VERSION}; "
             f"a later version needs a newer robustq"
@@ -164,7 +164,9 @@ def _numbers(value: Any, where: str) -> Any:
     if isinstance(value, str) and value in ("inf", "-inf"):
         return float(value)
     if isinstance(value, str | bool | Mapping | None):
-        hint = ", without quotes" if isinstance(value, str) else ""
+        hint = ", without quotes" if re.fullmatch(r"[-+.\deE ]+", str(value)) else ""
+        if re.search(r"\d,\d|%", str(value)):
+            hint = ", written as in 1200.5"
         raise ValueError(f"{where} takes numbers{hint}, got {value!r:.80}")
     return value
 

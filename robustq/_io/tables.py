@@ -28,7 +28,6 @@ class _Table(NamedTuple):
     names: list[str]
     values: Float[np.ndarray, "rows columns"]
     body: Body
-    notes: list[str]
 
 
 def read_column(
@@ -54,7 +53,7 @@ def read_column(
         if len(names) > 1:
             raise ValueError(f"several columns hold numbers; set column to one of {listing(names)}")
         table = _numbers(body, names, delimiter, decimal, "left out")
-    _report(path, table.notes)
+    _report(path, body.notes)
     values = table.values[~np.isnan(table.values)]
     return values[::-1].copy() if _runs_backwards(table) else values
 
@@ -106,7 +105,7 @@ def read_table(
             moments = read_dates([cells[row] for row in rows], place, dates)
             frame = frame.iloc[rows].set_axis(pd.DatetimeIndex(moments, name=name))
             frame = frame.iloc[:: -1 if is_newest_first(moments) else 1].sort_index(kind="stable")
-    _report(path, table.notes)
+    _report(path, body.notes)
     return frame
 
 
@@ -150,7 +149,7 @@ def _select(body: Body, rows: Sequence[int]) -> Body:
     if len(rows) == len(body.numbers):
         return body
     columns = {name: [cells[row] for row in rows] for name, cells in body.columns.items()}
-    return Body(dict(columns), [body.numbers[row] for row in rows], body.unnamed)
+    return body._replace(columns=columns, numbers=[body.numbers[row] for row in rows])
 
 
 def _numbers(
@@ -168,15 +167,15 @@ def _numbers(
         return read_numbers(cells, _place(body, name), decimal, usual_mark, delimiter != ";")
 
     values = np.column_stack([read(name) for name in names])
-    dropped, notes = totals.summary_rows(body, labelled, values)
+    dropped = totals.summary_rows(body, labelled, values)
     rows = np.delete(np.arange(len(values)), dropped).tolist()
     body, values = _select(body, rows), values[rows]
     for name, missing in zip(names, np.isnan(values).T, strict=True):
         if missing.all():
             raise ValueError(f"column {name!r} holds no numbers")
         if missing.any():
-            notes.append(_missing_note(body, name, np.flatnonzero(missing).tolist(), fate))
-    return _Table(names, values, body, notes)
+            body.notes.append(_missing_note(body, name, np.flatnonzero(missing).tolist(), fate))
+    return _Table(names, values, body)
 
 
 def _missing_note(body: Body, name: str, rows: list[int], fate: str) -> str:

@@ -41,17 +41,15 @@ def _closing(labelled: dict[int, tuple[str, str]], count: int) -> int:
     return count
 
 
-def summary_rows(
-    body: Body, labelled: dict[int, tuple[str, str]], values: np.ndarray
-) -> tuple[list[int], list[str]]:
-    """The rows to leave out of `values`, and notes on those that arithmetic does not confirm."""
+def summary_rows(body: Body, labelled: dict[int, tuple[str, str]], values: np.ndarray) -> list[int]:
+    """The rows to leave out of `values`. Those that arithmetic does not confirm get a note."""
     confirmed = _confirmed(list(labelled), values)
     uses = collections.Counter(text for _, text in labelled.values())
     successes = collections.Counter(labelled[row][1] for row in confirmed)
     closing = _closing(labelled, len(values))
     closes = any(_OPENING.match(text) for row, (_, text) in labelled.items() if row >= closing)
     of_values = {name: _holds_values(cells) for name, cells in body.columns.items() if labelled}
-    dropped, notes = [], []
+    dropped, notes = [], body.notes
     for row, (name, text) in labelled.items():
         is_category = uses[text] > 1 and 2 * successes[text] <= uses[text]
         if row in confirmed and not is_category:
@@ -75,7 +73,7 @@ def summary_rows(
             f"row {body.numbers[-1]} is the sum of the rows above, and is left out as a total; "
             f"if it is data, move it up"
         )
-    return dropped, notes
+    return dropped
 
 
 def _holds_values(cells: Sequence[Cell]) -> bool:
