@@ -63,6 +63,7 @@ def workbook(tmp_path):
         "```csv\n" + CLEAN + "```\n",
         CLEAN + "\nSource: annual report, 2024\n",
         CLEAN + "Total,825\n",
+        CLEAN + "All claims,825\n",
         "id,loss\nTotal,825\n1,1200.5\n2,35.25\n3,-410.75\n",
         "kind,loss\nA,1200.5\nA,35.25\nA Total,1235.75\nB,-410.75\nB Total,-410.75\nSum,825\n",
         "kind,loss\nTotal loss,1200.5\nPartial,35.25\nTotal loss,-410.75\n",
@@ -103,6 +104,8 @@ def test_encodings(write, encoding):
     [
         ("1200.5\n35.25\n-410.75", {}, LOSSES),
         ("1,1200.5\n2,35.25\n3,-410.75", {}, LOSSES),
+        ("Fire losses\n\n1,1200.5\n2,35.25\n3,-410.75", {}, LOSSES),
+        ("time,DAX\n1991.496,5.5\n1991.5,6", {}, [5.5, 6]),
         ("1200,5\n35\n-410,75", {}, [1200.5, 35, -410.75]),
         (",0\n0,1200.5\n1,35.25\n2,-410.75", {}, LOSSES),
         ("0\n1200.5\n35.25\n-410.75", {"header": 1}, LOSSES),
@@ -188,6 +191,7 @@ def test_what_cannot_be_read_safely_is_refused(write, content, column, message):
     [
         (CLEAN + "4,\n5,NA\n6\n", r"3 missing cells in 6 rows, left out \(rows 5, 6, 7\)"),
         ('loss\n1200.5\n""\n35.25\n-410.75\n', "1 missing cell"),
+        ("loss\n1200.5\n35.25\n-410.75\n\nnot yet known", "row 6.*footnote"),
         (CLEAN + "4,-\n", "where a dash means zero"),
         (CLEAN + "Total,9999\n", "row 5.*summary row"),
         (CLEAN + "Total,825\nAverage,275\n", "row 6.*summary row"),
@@ -254,6 +258,13 @@ def test_dates_that_read_two_ways_need_the_option(write):
 def test_a_bad_date_is_named(write, bad):
     with pytest.raises(ValueError, match=r"row 3, column 'date'.*not a date"):
         rq.read_table(write(f"date,price\n2024-01-01,1\n{bad},2\n2024-03-01,4\n2024-04-01,9"))
+
+
+@pytest.mark.parametrize("days", [("3 janv. 2024", "2 janv. 2024"), ("2024.01", "2023.12")])
+def test_dates_in_an_unknown_spelling_are_reported(write, days):
+    with pytest.warns(UserWarning, match="not read as dates"):
+        table = rq.read_table(write("Date,P\n{},1\n{},2".format(*days)))
+    assert table.to_dict("list") == {"P": [1, 2]}
 
 
 def test_missing_cells_keep_rows_aligned(write):

@@ -33,9 +33,7 @@ def prepare() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    folder = cache_folder()
-    jax.config.update("jax_enable_compilation_cache", folder is not None)
-    if folder is not None:
+    if (folder := cache_folder()) is not None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # A full disk or a damaged entry only costs the time to compile again.

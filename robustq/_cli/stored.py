@@ -80,12 +80,13 @@ def _surroundings() -> str:
 def _compile(function: Callable[..., Any], types: tuple[Any, ...]) -> jax.stages.Compiled:
     lowered = jax.jit(function).lower(*types)
     # Code that JAX has loaded from its own cache cannot be written out again.
+    enabled = jax.config.values["jax_enable_compilation_cache"]
     jax.config.update("jax_enable_compilation_cache", False)
     compilation_cache.reset_cache()
     try:
         return lowered.compile()
     finally:
-        jax.config.update("jax_enable_compilation_cache", True)
+        jax.config.update("jax_enable_compilation_cache", enabled)
         compilation_cache.reset_cache()
 
 

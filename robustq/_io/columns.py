@@ -62,6 +62,11 @@ def date_column(body: Body, taken: Sequence[str]) -> tuple[str, Sequence[Cell]] 
     return in_figures
 
 
+def is_calendar(name: str) -> bool:
+    """Whether a column with this name is meant to hold dates, whatever their spelling."""
+    return key(name) in ("date", "datum", "dato", "fecha", "timestamp")
+
+
 def number_columns(body: Body) -> list[str]:
     """The columns that hold mostly numbers, but for those that date or count the rows.
 
@@ -74,7 +79,9 @@ def number_columns(body: Body) -> list[str]:
     for name, cells in body.columns.items():
         sample = _glance(cells)
         count = sum(numeral(cell) is not None for cell in sample)
-        if (dated and dated[0] == name) or (count and _numbers_the_rows(body, name)):
+        if (dated and dated[0] == name) or is_calendar(name) or _holds_years(name, sample):
+            continue
+        if count and _numbers_the_rows(body, name):
             continue
         if count and 2 * count >= len(sample):
             names.append(name)
@@ -87,6 +94,13 @@ def number_columns(body: Body) -> list[str]:
             f"from {listing(list(body.columns))}"
         )
     return names
+
+
+def _holds_years(name: str, sample: list[Cell]) -> bool:
+    """Whether this is the time axis of an R series, such as 1991.496."""
+    return key(name) == "time" and all(
+        re.fullmatch(r"(19|20)\d\d([.,]\d+)?", label(cell)) for cell in sample
+    )
 
 
 def _numbers_the_rows(body: Body, name: str) -> bool:

@@ -60,7 +60,7 @@ def _split(text: str, delimiter: str) -> tuple[list[Row], list[int]]:
         for number, record in _records(io.StringIO(text), delimiter, strict):
             if not strict and any("\n" in cell for cell in record):
                 raise ValueError(f"row {number}: a quotation mark is not closed")
-            if any(row := tuple(map(str.strip, record))):
+            if any(row := tuple([cell.strip() for cell in record])):
                 rows.append(row)
                 numbers.append(number)
         return rows, numbers

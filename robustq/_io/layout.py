@@ -47,7 +47,12 @@ def arrange(grid: Grid, wanted: Sequence[str], header: int | None) -> Body:
             f"row {grid.numbers[heading]} is taken for the column's name, and the row above it for "
             f"a title; name the column to confirm this"
         )
-    kept = [i for i in range(start, _end(grid, start)) if not is_comment(grid.rows[i])]
+    end = _end(grid, start)
+    if end < len(grid.rows) and filled(grid.rows[end - 1]) == 1:
+        words = _opening(grid.rows[end])
+        if not _FOOTNOTE.match(words) and not is_comment(grid.rows[end]):
+            notes.append(f"row {grid.numbers[end]} ({words!r:.40}) is skipped as a footnote")
+    kept = [i for i in range(start, end) if not is_comment(grid.rows[i])]
     rows, numbers = [grid.rows[i] for i in kept], [grid.numbers[i] for i in kept]
     if not rows:
         raise ValueError("the table has no rows of data")
@@ -150,7 +155,8 @@ def _guess_heading(top: list[Row], numbers: list[int]) -> tuple[int | None, int]
         if not faulty or filled(previous) < filled(row) or is_comment(previous):
             break
         heading -= 1
-    is_title = filled(top[heading]) == 1 and typical > 2 and top[heading][0] != ""
+    touches = numbers[heading + 1] == numbers[heading] + 1
+    is_title = filled(top[heading]) == 1 and top[heading][0] != "" and typical > 1 + touches
     return (None if is_title else heading), heading + 1
 
 

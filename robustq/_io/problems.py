@@ -13,6 +13,7 @@ from jax.core import Tracer
 from .._model.constraints import Cap, ExpectedShortfall, Floor, ValueAtRisk
 from .._model.distributions import Constant, LogNormal, TruncatedNormal, Uniform
 from .._model.markets import BlackScholes, Kernel
+from .._model.multi_asset import MultiAsset
 from .._model.part import Part
 from .._model.problem import Problem
 from .._model.samples import Empirical, Tabulated
@@ -40,7 +41,7 @@ _KINDS: dict[str, Kinds] = {
     "claim": _DISTRIBUTIONS,
     "distribution": _DISTRIBUTIONS,
     "wealth": _DISTRIBUTIONS,
-    "market": {"black_scholes": BlackScholes, "kernel": Kernel},
+    "market": {"black_scholes": BlackScholes, "multi_asset": MultiAsset, "kernel": Kernel},
     "constraints": {
         "floor": Floor,
         "cap": Cap,

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from . import totals
 from .atomic import PathLike
-from .columns import date_column, find, listing, number_columns
+from .columns import date_column, find, is_calendar, listing, number_columns
 from .dates import ORDERS, interpretations, is_newest_first, read_dates
 from .delimited import read_delimited
 from .grid import GLANCE, is_text, label
@@ -99,12 +99,17 @@ def read_table(
         if dated := date_column(table.body, names):
             name, cells = dated
             # A row with neither a date nor a number, such as a subheading, has no place in time.
-            empty = np.isnan(table.values).all(axis=1)
+            empty = np.isnan(table.values).sum(axis=1) == len(names)
             rows = [i for i, cell in enumerate(cells) if not empty[i] or _may_be_date(cell)]
             place = _place(_select(table.body, rows), name)
             moments = read_dates([cells[row] for row in rows], place, dates)
             frame = frame.iloc[rows].set_axis(pd.DatetimeIndex(moments, name=name))
             frame = frame.iloc[:: -1 if is_newest_first(moments) else 1].sort_index(kind="stable")
+        elif unread := [name for name in body.columns if name not in names and is_calendar(name)]:
+            body.notes.append(
+                f"column {unread[0]!r} is not read as dates, so the rows keep the file's order; "
+                f"write dates as in 2024-01-31 to have them sorted"
+            )
     _report(path, body.notes)
     return frame
 

@@ -12,7 +12,9 @@ from .numerals import Cell
 
 _TOTAL = r"(?:grand |sub-?)?totals?|totaa?le?|sum|summe|somme|gesamt\w*|insgesamt|i alt|合计|合計"
 _STATISTIC = r"average|avg|mean|median|count|std\.? ?dev|mittelwert"
-_MENTION = re.compile(rf"\b(?:{_TOTAL})\b|^(?:{_STATISTIC}|min|max|minimum|maximum)\W*$", re.I)
+_MENTION = re.compile(
+    rf"\b(?:{_TOTAL})\b|^(?:all|overall)\b|^(?:{_STATISTIC}|min|max|minimum|maximum)\W*$", re.I
+)
 _OPENING = re.compile(rf"\W*(?:{_TOTAL}|{_STATISTIC})\b", re.I)
 _BARE = re.compile(rf"\W*(?:{_TOTAL})\W*", re.I)
 
@@ -47,7 +49,8 @@ def summary_rows(body: Body, labelled: dict[int, tuple[str, str]], values: np.nd
     uses = collections.Counter(text for _, text in labelled.values())
     successes = collections.Counter(labelled[row][1] for row in confirmed)
     closing = _closing(labelled, len(values))
-    closes = any(_OPENING.match(text) for row, (_, text) in labelled.items() if row >= closing)
+    openings = [row for row, (_, text) in labelled.items() if _OPENING.match(text)]
+    footing = next((row for row in openings if row >= closing), len(values))
     of_values = {name: _holds_values(cells) for name, cells in body.columns.items() if labelled}
     dropped, notes = [], body.notes
     for row, (name, text) in labelled.items():
@@ -56,7 +59,7 @@ def summary_rows(body: Body, labelled: dict[int, tuple[str, str]], values: np.nd
             dropped.append(row)
         elif (
             of_values[name]
-            or (row >= closing and closes and not is_category)
+            or (row >= footing and not is_category)
             or (successes[text] and not is_category)
             or re.search(r"(?i)(grand |sub-?)total", text)
         ):
@@ -105,6 +108,9 @@ def _ends_in_bare_sum(body: Body, values: np.ndarray) -> bool:
         equal = np.isclose(above.sum(axis=0), last, rtol=1e-4, atol=0)
         return bool(np.any(equal & (np.count_nonzero(above, axis=0) > 1)))
     # With nothing to set the row apart, only an exact sum of several like amounts is no accident.
-    several = np.abs(np.sign(above).sum(axis=0)) >= np.maximum(np.count_nonzero(above, axis=0), 3)
+    least = 3 if len(body.columns) == values.shape[1] else 5
+    several = np.abs(np.sign(above).sum(axis=0)) >= np.maximum(
+        np.count_nonzero(above, axis=0), least
+    )
     equal = np.isclose(above.sum(axis=0), last, rtol=1e-12, atol=0)
-    return len(body.columns) == values.shape[1] and bool(np.all(equal & several))
+    return bool(np.all(equal & several))

@@ -38,13 +38,7 @@ class AbstractConstraint(Part):
 class Floor(AbstractConstraint):
     """X ≥ `wealth`; for a distribution, X dominates it: Q is at least its quantile."""
 
-    wealth: Float[Array, ""] | AbstractDistribution = parameter(FINITE)
-
-    def check_structure(self) -> None:
-        if isinstance(self.wealth, Part) and not isinstance(self.wealth, AbstractDistribution):
-            raise ValueError(
-                f"Floor: wealth must be a number or a distribution, got {self.wealth!r:.80}"
-            )
+    wealth: Float[Array, ""] | AbstractDistribution = parameter(FINITE, AbstractDistribution)
 
     def restriction(self) -> Restriction:
         law = (

@@ -102,4 +102,4 @@ def _fit(logs: Table, years: Float[np.ndarray, " rows"], names: list[str]) -> tu
         if volatility > _WILDEST_VOLATILITY:
             message = f"column {name} has a volatility of {volatility:.0%} a year; check the units"
             warnings.warn(message, stacklevel=4)
-    return growth + volatilities**2 / 2, factor * np.sign(np.diag(factor))
+    return growth + volatilities**2 / 2, np.tril(factor * np.sign(np.diag(factor)))

@@ -69,9 +69,10 @@ def as_array(value: Any) -> Array:
         return value
 
 
-def parameter(domain: Domain, **options: Any) -> Any:
-    """Declare a field of a `Part` as numbers in `domain`."""
-    return eqx.field(converter=as_array, metadata={"domain": domain}, **options)
+def parameter(domain: Domain, or_part: type | tuple[()] = (), **options: Any) -> Any:
+    """Declare a field of a `Part` as numbers in `domain`, or else a part of the given class."""
+    metadata = {"domain": domain, "or_part": or_part}
+    return eqx.field(converter=as_array, metadata=metadata, **options)
 
 
 class Part(eqx.Module):
@@ -83,7 +84,7 @@ class Part(eqx.Module):
             field.name: field.metadata["domain"]
             for field in dataclasses.fields(self)
             if "domain" in field.metadata
-            and not isinstance(getattr(self, field.name), Part)
+            and not isinstance(getattr(self, field.name), field.metadata["or_part"])
             and not (getattr(self, field.name) is None and field.default is None)
         }
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
-from scipy.special import ndtr
 
 from . import normal
 from .distributions import AbstractDistribution, AbstractScoreDistribution, Pieces, Scores
@@ -104,6 +103,8 @@ class Tabulated(AbstractDistribution):
         """Tabulate a frozen `scipy.stats` law on `points` scores; tails end at p = 1e-12."""
         if not (hasattr(frozen, "ppf") and hasattr(frozen, "isf")):
             raise ValueError(f"from_scipy needs a frozen scipy.stats law, got {frozen!r:.80}")
+        from scipy.special import ndtr  # Slow to import, and needed only here.
+
         z = np.linspace(-7, 7, points)
         values = np.where(z <= 0, frozen.ppf(ndtr(z)), frozen.isf(ndtr(-z)))
         return cls(ndtr(z), np.maximum.accumulate(values))  # pyright: ignore[reportArgumentType]

@@ -35,7 +35,7 @@ class Budget(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The optimum for one multiplier. `edges` holds the ends of the steps along it, then inf."""
+    """The optimum for one multiplier. `edges` holds the ends of the steps along it."""
 
     log_multiplier: Scalar
     flats: Flats
@@ -88,7 +88,7 @@ def spend(
         survey = survey_of(stations, log_multiplier, budget.wealth)
         flats, found = Sweep(system, stations, survey, log_multiplier).flats(previous.flats)
         path = _follow(system, flats, log_multiplier, budget, stations.z[-1])
-        trial = Trial(log_multiplier, flats, path.steps, found & path.success)
+        trial = Trial(log_multiplier, flats, path.scores, found & path.success)
         spent, response = path.total[0], path.total[1]
         # With nothing spare, the answer is the least λ at which nothing is spent: bisect for it.
         excess = jnp.where(budget.exhausted, spent, jnp.log(jnp.maximum(spent, 0) / budget.spare))
@@ -105,7 +105,7 @@ def spend(
         return bracket, trial, jnp.where(leap, 4 * radius, radius), done, count + 1
 
     flats = no_flats(system)
-    edges = jnp.zeros(jax.eval_shape(_follow, system, flats, start, budget, start).steps.shape)
+    edges = jnp.zeros(jax.eval_shape(_follow, system, flats, start, budget, start).scores.shape)
     blank = Trial(start, flats, edges, budget.feasible & ~jnp.isnan(start))
     bracket = Bracket(jnp.full_like(start, -CEILING), start, jnp.full_like(start, CEILING))
     _, trial, _, done, count = jax.lax.while_loop(

@@ -195,14 +195,14 @@ class Sweep(NamedTuple):
             since = jnp.where(legs == 0, 0, since + path.total)
             lower = (legs == 1) | (since[0] < since[1])
             shot = _Shot(
-                start=jnp.where(legs == 0, path.end, shot.start),
-                end=jnp.where(lower, path.end, shot.end),
+                start=jnp.where(legs == 0, path.scores[0], shot.start),
+                end=jnp.where(lower, path.scores[0], shot.end),
                 after=jnp.where(lower, cell, shot.after),
                 sums=jnp.where(lower, shot.sums + since, shot.sums),
                 success=shot.success & path.success,
             )
             following = _first(turns & (jnp.arange(turns.size) > cell))
-            return shot, path.end, following, jnp.where(lower, 0, since), legs + 1
+            return shot, path.scores[0], following, jnp.where(lower, 0, since), legs + 1
 
         return jax.lax.while_loop(
             lambda carry: (carry[2] < turns.size) & carry[0].success,

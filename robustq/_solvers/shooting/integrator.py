@@ -25,6 +25,9 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_ROOTS, STAGES - 1))
 # This bounds the last terms of each step's series; the step's own error is about its square.
 _TOLERANCE = 1e-7
 _SHORTEST, _LONGEST = 1e-4, 1.0
+# diffrax always runs between ±_HORIZON, with one empty step on either side of the wanted range:
+# its guard against rounding at the end is slow to compile, and folds away for constant limits.
+_HORIZON = 32.0
 
 
 def gauss_rule(left: Array, right: Array) -> tuple[Array, Array]:
@@ -80,19 +83,21 @@ class _Gauss(diffrax.AbstractAdaptiveSolver):
 class _Steps(diffrax.AbstractStepSizeController):
     """Adaptive steps that land on every edge, and keep their size past edges that lie close."""
 
+    start: Scalar
+    end: Scalar
     edges: Float[Array, " edges"]
     scale: Float[Array, " size"]
 
     def wrap(self, direction: Any) -> "_Steps":
         return self
 
-    def _end(self, start: Scalar, size: Scalar) -> Scalar:
-        ahead = jnp.min(jnp.where(self.edges > start, self.edges, jnp.inf))
-        return jnp.where(ahead < start + 1.2 * size, ahead, start + size)
+    def _next(self, z: Scalar, size: Scalar) -> Scalar:
+        ahead = jnp.minimum(jnp.min(jnp.where(self.edges > z, self.edges, jnp.inf)), self.end)
+        following = jnp.where(ahead < z + 1.2 * size, ahead, z + size)
+        return jnp.where(z < self.end, following, _HORIZON)
 
     def init(self, terms: Any, t0: Any, *_: Any) -> tuple:  # pyright: ignore[reportIncompatibleMethodOverride]
-        size = jnp.full_like(t0, _LONGEST)
-        return self._end(t0, size), size
+        return self.start, jnp.full_like(t0, _LONGEST)
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, size: Scalar
@@ -103,7 +108,7 @@ class _Steps(diffrax.AbstractStepSizeController):
         grown = size * jnp.clip(0.9 * excess ** (-1 / STAGES), 1, 2)
         size = jnp.clip(jnp.where(keep, grown, (t1 - t0) / 2), _SHORTEST, _LONGEST)
         start = jnp.where(keep, t1, t0)
-        return keep, start, self._end(start, size), False, size, diffrax.RESULTS.successful
+        return keep, start, self._next(start, size), False, size, diffrax.RESULTS.successful
 
 
 class _Sections(optx.AbstractRootFinder):
@@ -131,11 +136,10 @@ class _Sections(optx.AbstractRootFinder):
 
 
 class Path(NamedTuple):
-    """Where an integration ended, its integrals, and, if asked for, the end of each step."""
+    """The integrals, and the scores at which steps meet: with an event, only the last of them."""
 
-    end: Scalar
+    scores: Float[Array, " steps"]
     total: Float[Array, " size"]
-    steps: Float[Array, " steps"]
     success: Bool[Array, ""]
 
 
@@ -152,28 +156,30 @@ def integrate(
     Each integral's error is relative to its own size plus its `scale`.
     """
 
-    # diffrax traces each function several times, and jit makes all but the first free.
-    slopes, until = jax.jit(slopes), until and jax.jit(until)
-    event = until and diffrax.Event(lambda t, y, args, **_: until(t), _Sections())
+    end = jnp.maximum(start, end)
+
+    # diffrax traces these several times, and jit makes all but the first free.
+    @jax.jit
+    def field(z: Any, y: Any, args: Any) -> Array:
+        inside = (z > start) & (z < end)
+        return jnp.where(inside, slopes(jnp.clip(z, start, end)[None])[0], 0)
+
+    signal = until and jax.jit(lambda z: until(jnp.minimum(z, end)))
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda z, y, args: slopes(jnp.reshape(z, 1))[0]),
+        diffrax.ODETerm(field),
         _Gauss(),
-        start,
-        jnp.maximum(start, end),
+        -_HORIZON,
+        _HORIZON,
         None,
         jnp.zeros_like(scale),
-        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(t1=True), _steps_of(until)]),
-        stepsize_controller=_Steps(edges, scale),
-        event=event,
+        saveat=diffrax.SaveAt(t1=until is not None, steps=until is None),
+        stepsize_controller=_Steps(start, end, edges, scale),
+        event=signal and diffrax.Event(lambda t, y, args, **_: signal(t), _Sections()),
         adjoint=diffrax.ForwardMode(),
         max_steps=edges.size + (120 if until is None else 1000),
         throw=False,
     )
     assert solution.ts is not None and solution.ys is not None
-    total = solution.ys[0][0]
+    total = solution.ys[0 if until else solution.stats["num_accepted_steps"] - 1]
     success = diffrax.is_okay(solution.result) & jnp.isfinite(total).all()
-    return Path(solution.ts[0][0], total, solution.ts[1], success)
-
-
-def _steps_of(until: Callable | None) -> diffrax.SubSaveAt:
-    return diffrax.SubSaveAt(t0=True, steps=until is None, fn=lambda t, y, args: None)
+    return Path(jnp.minimum(solution.ts, end), total, success)

@@ -39,7 +39,7 @@ def audit(
 ) -> Found:
     """Measure afresh how well the conditions hold, and how much lies at the ends of the range."""
     flats, log_multiplier = trial.flats, trial.log_multiplier
-    edges = jnp.minimum(trial.edges, reach)
+    edges = trial.edges
     nodes = nodes_between(edges[:-1], edges[1:])
     # Two more points, of no mass, probe the ends.
     ends = jnp.stack([-reach, reach]) * (1 - 1e-12)
@@ -81,7 +81,6 @@ def audit(
     at_ends = logs[:, -2:] + normal.log_density(reach)
     tails = jnp.max(jnp.where(at_ends == -jnp.inf, 0, jnp.exp(at_ends - whole)))
     residual = jnp.max(jnp.stack(errors))
-    trial = trial._replace(edges=edges)
     return Found(trial, budget, free.wealth[:-2], tolerance[:-2], residual, tails, steps)
 
 

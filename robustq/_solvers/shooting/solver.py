@@ -2,8 +2,10 @@
 
 from numbers import Integral, Real
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
 from ..._model.problem import Problem
@@ -16,6 +18,7 @@ from .system import System, system_of
 
 # Beyond this score the density times a clipped gap underflows.
 _MAX_REACH = 30.0
+_STATIONS = 2048
 _NEGLIGIBLE_TAIL = 1e-12
 _ACCEPTED_RESIDUAL = 1e-6
 
@@ -27,18 +30,18 @@ class Shooting(AbstractSolver):
     `ValueAtRisk`, and claims and kernels of up to 50 atoms; it refuses the rest.
 
     Attributes:
-        resolution: The number of points at which the free curve is searched for dips.
+        resolution: Multiplies the number of points at which the free curve is searched for dips.
         tolerance: The relative error in the budget at which the search for λ stops.
         max_steps: The most multipliers to try.
     """
 
-    resolution: int = 2048
-    tolerance: float = 1e-10
-    max_steps: int = 100
+    resolution: float = eqx.field(static=True, default=1.0)
+    tolerance: float = eqx.field(static=True, default=1e-10)
+    max_steps: int = eqx.field(static=True, default=200)
 
     def __check_init__(self) -> None:
         for name, kind, low, high in [
-            ("resolution", Integral, 256, 1_000_000),
+            ("resolution", Real, 0.125, 256),
             ("tolerance", Real, 1e-14, _ACCEPTED_RESIDUAL),
             ("max_steps", Integral, 1, 10_000),
         ]:
@@ -54,7 +57,7 @@ class Shooting(AbstractSolver):
 
         def attempt(reach: Scalar) -> Found:
             budget = budget_of(system, problem.x, log_multiplier, reach)
-            stations = stations_of(system, reach, self.resolution)
+            stations = stations_of(system, reach, 2 * round(_STATIONS / 2 * self.resolution))
             limits = self.tolerance, self.max_steps
             trial, steps = spend(system, stations, budget, log_multiplier, *limits)
             return audit(system, trial, budget, log_multiplier is not None, reach, steps)
@@ -68,8 +71,10 @@ class Shooting(AbstractSolver):
         reach = _first_reach(system)
         # The loop starts from a blank result so that `attempt` is traced and compiled only once.
         attempt = jax.jit(attempt)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, reach))
-        _, found, _ = jax.lax.while_loop(lambda carry: carry[2], widen, (reach, blank, True))
+        # Hoisting code out of loops nested this deep would double XLA's time to compile them.
+        with set_xla_metadata(_xla_disable_loop_instr_hoisting="true"):
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, reach))
+            _, found, _ = jax.lax.while_loop(lambda carry: carry[2], widen, (reach, blank, True))
         return found, _status(system, found)
 
     def finish(self, problem: Problem, log_multiplier: Scalar | None, found: Found) -> Outcome:

@@ -1,0 +1,183 @@
+"""Shooting against ProjectedGradient on seeded random problems, and Shooting's speed.
+
+Run `python -m benchmarks.agreement`; the exit status is 1 if the solvers disagree on any problem.
+"""
+
+import argparse
+import json
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.random import Generator
+from scipy.special import ndtr
+from tqdm import tqdm
+
+import robustq as rq
+from robustq._cli.compare import TOLERANCE, differences
+from robustq._cli.output import print_table
+
+CASES = Path(__file__).parents[1] / "tests" / "data" / "cases.json"
+FIRST_SECONDS, WARM_SECONDS = 30, 0.05
+
+
+def _spread(rng: Generator, low: float, high: float, size: int | None = None) -> Any:
+    """Uniform in the logarithm."""
+    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
+def _market(rng: Generator) -> rq.BlackScholes:
+    return rq.BlackScholes(rng.uniform(-0.01, 0.06), _spread(rng, 0.03, 0.7), _spread(rng, 0.25, 20))
+
+
+def _exponentials(rng: Generator, unit: float, terms: int) -> rq.WeightedExponential:
+    return rq.WeightedExponential(_spread(rng, 0.1, 10, terms), _spread(rng, 0.05, 4, terms) / unit)
+
+
+def _atoms(rng: Generator, unit: float, size: int) -> rq.Empirical:
+    """Up to `size` atoms: weightless ones pad the rest, so that one compilation serves all."""
+    weights = _spread(rng, 0.02, 1, size) * (np.arange(size) < _spread(rng, 1.5, 1.5 * size))
+    return rq.Empirical(unit * rng.choice([-1, 1]) * rng.lognormal(-0.5, 0.8, size), weights)
+
+
+def _problem(rng: Generator, utility: Any, claim: Any, market: Any, unit: float) -> rq.Problem:
+    alpha = rng.choice([0, 1, rng.uniform()], p=[0.15, 0.1, 0.75])
+    return rq.Problem(utility, claim, market, alpha, unit * _spread(rng, 0.03, 6))
+
+
+def _constrained(rng: Generator, problem: rq.Problem, least: float = 0) -> rq.Problem:
+    """Add a floor, two limits on Value-at-Risk and a cap, and what they cost to the budget."""
+    x = float(problem.x)
+    wealth = least + x * rng.uniform(-0.5, [1, 2, 2])
+    constraints = (
+        rq.Floor(wealth[0]),
+        rq.ValueAtRisk(rng.uniform(0.01, 0.3), wealth[1]),
+        rq.ValueAtRisk(rng.uniform(0.1, 0.9), wealth[2]),
+        rq.Cap(max(least, *wealth) + x * _spread(rng, 0.5, 30)),
+    )
+    problem = problem.replace(constraints=constraints)
+    return problem.replace(x=float(rq.minimum_budget(problem)) + x * _spread(rng, 0.02, 1))
+
+
+def uniform(rng: Generator) -> rq.Problem:
+    unit = _spread(rng, 0.01, 1e4)
+    low = unit * rng.uniform(-2, 1)
+    claim = rq.Uniform(low, low + unit * _spread(rng, 0.2, 10))
+    return _problem(rng, _exponentials(rng, unit, 2), claim, _market(rng), unit)
+
+
+def truncated_normal(rng: Generator) -> rq.Problem:
+    mean, std = rng.uniform(-1, 2), _spread(rng, 0.1, 2)
+    low, high = mean + std * rng.uniform([-4, 0.5], [0, 4])
+    claim = rq.TruncatedNormal(mean, std, low, high)
+    return _problem(rng, _exponentials(rng, 1, 2), claim, _market(rng), 1)
+
+
+def atoms(rng: Generator) -> rq.Problem:
+    return _problem(rng, _exponentials(rng, 1, 3), _atoms(rng, 1, 50), _market(rng), 1)
+
+
+def power_constrained(rng: Generator) -> rq.Problem:
+    low = rng.uniform(-1, 1)
+    claim = rq.Uniform(low, low + _spread(rng, 0.2, 5))
+    utility = rq.Power(rng.choice([1, _spread(rng, 0.5, 8)], p=[0.2, 0.8]))
+    return _constrained(rng, _problem(rng, utility, claim, _market(rng), 1), max(-low, 0))
+
+
+def kernel_constrained(rng: Generator) -> rq.Problem:
+    probabilities = np.r_[0, np.sort(rng.uniform(size=4)), 1]
+    market = rq.Kernel(rq.Tabulated(probabilities, np.sort(_spread(rng, 0.2, 3, 6))))
+    return _constrained(rng, _problem(rng, _exponentials(rng, 1, 2), _atoms(rng, 1, 6), market, 1))
+
+
+FAMILIES = (uniform, truncated_normal, atoms, power_constrained, kernel_constrained)
+
+
+class Verdict(NamedTuple):
+    """How the solvers compare on one problem; `cause` is empty if they agree."""
+
+    difference: float
+    has_flat: bool
+    cause: str
+
+
+def has_flat_above_zero(solution: rq.Solution) -> bool:
+    """Whether Q is constant somewhere at a level that is neither zero nor a constraint's."""
+    wealth = np.asarray(solution.quantile(ndtr(np.linspace(-3, 3, 600))))
+    bounds = [0, *(float(c.wealth) for c in solution.problem.constraints)]  # pyright: ignore
+    return bool(np.any((wealth[1:] == wealth[:-1]) & ~np.isin(wealth[1:], bounds)))
+
+
+def check(family: Callable[[Generator], rq.Problem], seed: int) -> Verdict:
+    """Solve the problem that `family` draws from `seed` by both methods."""
+    problem = family(np.random.default_rng(seed))
+    first, second = rq.solve(problem, throw=False), rq.solve(problem, rq.Shooting(), throw=False)
+    if not (first.success and second.success):
+        statuses = (rq.Status(int(solution.status)).name for solution in (first, second))
+        return Verdict(np.inf, False, "ProjectedGradient {}, Shooting {}".format(*statuses))
+    found = differences(first, second)
+    apart = [f"{key} {size:.1e}" for key, size in found.items() if not size <= TOLERANCE]
+    return Verdict(max(found.values()), has_flat_above_zero(second), ", ".join(apart))
+
+
+def _met(holds: bool) -> str:
+    return "met" if holds else "MISSED"
+
+
+def _seconds(problem: rq.Problem) -> float:
+    start = time.perf_counter()
+    rq.solve(problem, rq.Shooting()).value.block_until_ready()
+    return time.perf_counter() - start
+
+
+def print_speed() -> None:
+    """Time the paper's cases. One that shares an earlier one's structure is not compiled again."""
+    rows = [("Shooting", "first (s)", f"≤ {FIRST_SECONDS}", "warm (ms)", f"≤ {WARM_SECONDS * 1e3:g}")]
+    for name, case in json.loads(CASES.read_text())["cases"].items():
+        if name.startswith("paper"):
+            problem = rq.from_dict(case["problem"])
+            first, warm = _seconds(problem), statistics.median(_seconds(problem) for _ in range(9))
+            cells = f"{first:.2f}", _met(first <= FIRST_SECONDS), f"{warm * 1e3:.1f}"
+            rows.append((name, *cells, _met(warm <= WARM_SECONDS)))
+    print_table(rows)
+
+
+def print_agreement(seeds: range) -> bool:
+    """Compare the solvers on each seed, the families taking turns; True if they always agree."""
+    jobs = [(FAMILIES[seed % len(FAMILIES)], seed) for seed in seeds]
+    verdicts = {job: check(*job) for job in tqdm(jobs, leave=False, disable=None)}
+    rows: list[tuple] = [("Family", "problems", "with a flat", "largest difference", "disagree")]
+    for label in [*(family.__name__ for family in FAMILIES), "all"]:
+        group = [verdict for job, verdict in verdicts.items() if label in (job[0].__name__, "all")]
+        flats, apart = sum(v.has_flat for v in group), sum(bool(v.cause) for v in group)
+        largest = max((v.difference for v in group), default=0)
+        rows.append((label, len(group), flats, f"{largest:.1e}", apart))
+    _, count, flats, _, apart = rows[-1]
+    rows.append(("target", "500", "a third", f"{TOLERANCE:g}", "0"))
+    rows.append(("", _met(count >= 500), _met(3 * flats >= count), *[_met(apart == 0)] * 2))
+    print_table(rows)
+    for (family, seed), verdict in verdicts.items():
+        if verdict.cause:
+            print(f"  {family.__name__}, seed {seed}: {verdict.cause}")
+    return apart == 0
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=500, help="how many problems to draw")
+    parser.add_argument("--seed", type=int, default=0, help="the first problem's seed")
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    # A first solve is timed with its compilation.
+    jax.config.update("jax_enable_compilation_cache", False)
+    print_speed()
+    print()
+    return 0 if print_agreement(range(args.seed, args.seed + args.problems)) else 1
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,134 @@
+"""Derivatives of any function of the solution in any named parameters."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, PyTree
+
+from .._model import paths
+from .._model.part import in_one_precision
+from .._model.problem import Problem
+from .._solvers.solution import AbstractSolver, Solution
+from .._solvers.solve import DEFAULT_SOLVER, raise_for, solve
+from .._solvers.status import Status
+
+Names = tuple[str, ...]
+
+
+def sensitivities(
+    problem: Problem,
+    of: Callable[[Solution], PyTree],
+    wrt: str | Iterable[str] = ("alpha", "theta", "x"),
+    *,
+    solver: AbstractSolver = DEFAULT_SOLVER,
+) -> dict[str, PyTree]:
+    """The derivatives of `of(solve(problem))`, in a dictionary by parameter name.
+
+    `of` returns an array or any pytree of arrays, and each derivative has the same structure, with
+    the parameter's shape added to the end of every array's. One solve serves them all, in forward
+    or reverse mode, whichever has fewer directions. A failed solve raises as `solve` does; under
+    `jit` or `vmap` it gives NaN.
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem (load reads a file), got {problem!r:.80}")
+    if not callable(of):
+        raise ValueError(f"of must be a function, such as lambda s: s.value, got {of!r:.80}")
+    names = parameter_names(problem, wrt)
+    if not names:
+        raise ValueError("wrt is empty; name a parameter, such as 'alpha'")
+
+    def observe(problem: Problem) -> tuple[PyTree, Array]:
+        solution = solve(problem, solver, throw=False)
+        return _checked(of(solution)), solution.status
+
+    # Without a jit of the whole, a new `of` reuses the compiled derivative of the solve.
+    derivatives, status = differentiate(observe, in_one_precision(problem), names)
+    if not isinstance(status, Tracer):
+        raise_for(Status(int(status)), problem)
+    return derivatives
+
+
+def parameter_names(problem: Problem, names: str | Iterable[str]) -> Names:
+    """`names` as a tuple; `ValueError` unless they stand for separate real numbers in `problem`."""
+    listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    seen: dict[paths.Path, str] = {}
+    for name in listed:
+        if not isinstance(name, str):
+            raise ValueError(f"a parameter's name must be text, such as 'alpha', got {name!r:.80}")
+        if not eqx.is_inexact_array(paths.get(problem, name)):
+            raise ValueError(f"{name!r} holds whole numbers or flags, not real numbers")
+        path = paths.resolve(problem, name)
+        for other, spelling in seen.items():
+            if path[: len(other)] == other[: len(path)]:
+                raise ValueError(f"{spelling!r} and {name!r} name the same parameter; keep one")
+        seen[path] = name
+    return tuple(seen.values())
+
+
+def differentiate(
+    function: Callable[[Problem], tuple[PyTree, Any]], problem: Problem, names: Names
+) -> tuple[dict[str, PyTree], Any]:
+    """The derivatives of the first result of `function`, by name, and its second result."""
+    inputs = [paths.get(problem, name) for name in names]
+
+    def of_inputs(inputs: list[Array]) -> tuple[PyTree, Any]:
+        return function(paths.replace(problem, dict(zip(names, inputs, strict=True))))
+
+    result, linear, aside = jax.linearize(of_inputs, inputs, has_aux=True)
+    outputs, structure = jax.tree.flatten(result)
+    mode = _forward if _size(inputs) <= _size(outputs) else _reverse
+    blocks = mode(lambda tangents: jax.tree.leaves(linear(tangents)), inputs, outputs)
+    return {
+        name: structure.unflatten(row[column] for row in blocks)
+        for column, name in enumerate(names)
+    }, aside
+
+
+Linear = Callable[[list[Array]], list[Array]]
+
+
+def _forward(linear: Linear, inputs: list[Array], outputs: list[Array]) -> list[list[Array]]:
+    """The Jacobian's block for each output and input, from one direction per input number."""
+    ends = np.cumsum([array.size for array in inputs])[:-1]
+    units = np.split(np.eye(_size(inputs), dtype=inputs[0].dtype), ends, axis=1)
+    basis = [unit.reshape(-1, *array.shape) for unit, array in zip(units, inputs, strict=True)]
+    return [
+        [
+            block.reshape(output.shape + array.shape)
+            for block, array in zip(jnp.split(columns, ends, axis=-1), inputs, strict=True)
+        ]
+        for columns, output in zip(jax.vmap(linear, out_axes=-1)(basis), outputs, strict=True)
+    ]
+
+
+def _reverse(linear: Linear, inputs: list[Array], outputs: list[Array]) -> list[list[Array]]:
+    """The same blocks, from one direction per output number."""
+
+    # Output by output: else one that overflows, as λ may, would spoil the rest with 0 · inf.
+    def row(index: int, output: Array) -> list[Array]:
+        transposed = jax.linear_transpose(lambda tangents: linear(tangents)[index], inputs)
+        basis = np.eye(output.size, dtype=output.dtype).reshape(output.size, *output.shape)
+        (blocks,) = jax.vmap(transposed)(basis)
+        return [block.reshape(output.shape + block.shape[1:]) for block in blocks]
+
+    return [row(index, output) for index, output in enumerate(outputs)]
+
+
+def _size(arrays: list[Array]) -> int:
+    return sum(array.size for array in arrays)
+
+
+def _checked(result: PyTree) -> PyTree:
+    for leaf in jax.tree.leaves(result) or [result]:
+        if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
+            kind = getattr(leaf, "dtype", type(leaf).__name__)
+            raise ValueError(
+                f"of must return real numbers, as lambda s: (s.value, s.quantile(0.5)) does, "
+                f"but its result holds {kind}"
+            )
+    return jax.tree.map(jnp.asarray, result)
