@@ -1,0 +1,178 @@
+"""The problem as one would build it by hand: a step function on cells, in CVXPY or CasADi."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+import robustq as rq
+
+
+class Cells(NamedTuple):
+    """Cells in p, even in Φ⁻¹(p) but for an edge on every jump, and the problem's data on them."""
+
+    edges: np.ndarray  # Scores, from -inf to inf.
+    centres: np.ndarray  # Each cell's mean score.
+    mass: np.ndarray
+    price: np.ndarray
+    worst: np.ndarray
+    best: np.ndarray
+    floor: np.ndarray
+    cap: float
+    averages: list[tuple[np.ndarray, float]]  # weights @ q ≥ least
+
+
+class Answer(NamedTuple):
+    """A peer's optimum, and the seconds that its solver took."""
+
+    cells: Cells
+    q: np.ndarray
+    multiplier: float
+    value: float
+    seconds: float
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        return np.interp(ndtri(p), self.cells.centres, self.q)
+
+
+def _between(edges: np.ndarray) -> np.ndarray:
+    """The standard normal mass between edges, each from its nearer tail."""
+    return np.where(edges[1:] <= 0, np.diff(ndtr(edges)), -np.diff(ndtr(-edges)))
+
+
+def discretise(problem: rq.Problem, count: int, reach: float = 5.0) -> Cells:
+    """About `count` cells, for a lognormal kernel. Beyond `reach` IPOPT's tolerance sees nothing."""
+    kernel, claim = problem.market.kernel(), problem.claim.prepared()
+    assert isinstance(kernel, rq.LogNormal)
+    mu, sigma = float(kernel.mu), float(kernel.sigma)
+    asked = [constraint.restriction() for constraint in problem.constraints]
+    floors = [each.floor for each in asked if each.floor is not None]
+    averages = [each.average for each in asked if each.average is not None]
+    laws = [claim, *floors, *(average.weight for average in averages)]
+    jumps = [np.asarray(law.breaks()) for law in laws if law.breaks() is not None]
+    jumps += [] if claim.breaks() is None else [-np.asarray(claim.breaks())]
+    inner = np.concatenate([np.linspace(-reach, reach, count - 1), *jumps])
+    edges = np.unique(np.r_[-np.inf, inner.round(12), np.inf])
+    mass = _between(edges)
+    centres = -np.diff(np.exp(-(edges**2) / 2)) / np.sqrt(2 * np.pi) / mass
+    centres = np.clip(centres, edges[:-1] + 1e-13, edges[1:] - 1e-13)
+
+    def on_cells(law: rq.AbstractDistribution, sign: int = 1) -> np.ndarray:
+        return np.asarray(law.at_score(jnp.asarray(sign * centres)))
+
+    return Cells(
+        edges,
+        centres,
+        mass,
+        np.exp(mu + sigma**2 / 2) * _between(edges + sigma),
+        on_cells(claim),
+        on_cells(claim, -1),
+        np.max([np.zeros_like(mass), *map(on_cells, floors)], axis=0),
+        min((float(each.cap) for each in asked if each.cap is not None), default=np.inf),
+        [(mass * on_cells(average.weight), float(average.least)) for average in averages],
+    )
+
+
+def _exponential_terms(problem: rq.Problem, cells: Cells) -> list[tuple[float, np.ndarray]]:
+    """Pairs (γ, c) with objective -Σ c · exp(-γ q): the claim is folded into the coefficients."""
+    utility, alpha = problem.utility, float(problem.alpha)
+    assert isinstance(utility, rq.WeightedExponential)
+    return [
+        (
+            g,
+            w
+            * cells.mass
+            * ((1 - alpha) * np.exp(-g * cells.worst) + alpha * np.exp(-g * cells.best)),
+        )
+        for w, g in zip(utility.weights.tolist(), utility.gammas.tolist(), strict=True)
+    ]
+
+
+def clarabel(problem: rq.Problem, count: int = 1024) -> Callable[[], Answer]:
+    """Build the CVXPY model, for exponential utility. Only Clarabel's own time is counted."""
+    import cvxpy as cp
+
+    cells = discretise(problem, count)
+    q = cp.Variable(cells.mass.size)
+    budget = cells.price @ q <= float(problem.x)
+    rows = [budget, cp.diff(q) >= 0, q >= cells.floor if cells.floor.any() else q[0] >= 0]
+    rows += [q[-1] <= cells.cap] if np.isfinite(cells.cap) else []
+    rows += [weights @ q >= least for weights, least in cells.averages]
+    loss = sum(c @ cp.exp(-gamma * q) for gamma, c in _exponential_terms(problem, cells))
+    model = cp.Problem(cp.Minimize(loss), rows)
+
+    def run() -> Answer:
+        model.solve(solver=cp.CLARABEL)
+        if q.value is None:
+            raise RuntimeError(f"Clarabel ended with status {model.status}")
+        seconds = model.solver_stats.solve_time
+        return Answer(cells, q.value, float(budget.dual_value), -float(model.value), seconds)
+
+    return run
+
+
+def ipopt(problem: rq.Problem, count: int = 1024, tolerance: float = 1e-8) -> Callable[[], Answer]:
+    """Build the CasADi model, with exact sparse derivatives. Only IPOPT's run is counted."""
+    import casadi as ca
+
+    cells = discretise(problem, count)
+    size, x, alpha = cells.mass.size, float(problem.x), float(problem.alpha)
+    q, floor = ca.SX.sym("q", size), cells.floor
+    if isinstance(problem.utility, rq.Power):
+        power = 1 - float(problem.utility.gamma)
+        floor = np.maximum(floor, -float(problem.claim.quantile(0.0)))
+        worst, best = (
+            ca.log(q + claim) if power == 0 else (q + claim) ** power / power
+            for claim in (cells.worst, cells.best)
+        )
+        loss = -ca.dot(cells.mass, (1 - alpha) * worst + alpha * best)
+    else:
+        loss = sum(ca.dot(c, ca.exp(-gamma * q)) for gamma, c in _exponential_terms(problem, cells))
+    rows = [ca.dot(cells.price, q), ca.diff(q), *(ca.dot(w, q) for w, _ in cells.averages)]
+    lower = np.r_[-np.inf, np.zeros(size - 1), [least for _, least in cells.averages]]
+    options = {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": tolerance,
+        "mu_strategy": "adaptive",
+        "jac_c_constant": "yes",
+        "jac_d_constant": "yes",
+        "bound_relax_factor": 0,
+    }
+    model = {"x": q, "f": loss, "g": ca.vertcat(*rows)}
+    solver = ca.nlpsol("solver", "ipopt", model, {"ipopt": options, "print_time": False})
+    # Monotonicity makes a bound redundant wherever the floor does not rise.
+    bounds = np.where(np.diff(floor, prepend=-np.inf) > 0, floor, -np.inf)
+    arguments = {
+        "x0": floor + x * np.linspace(0.1, 0.9, size),
+        "lbx": bounds,
+        "ubx": np.r_[np.full(size - 1, np.inf), cells.cap],
+        "lbg": lower,
+        "ubg": np.r_[x, np.full(lower.size - 1, np.inf)],
+    }
+
+    def run() -> Answer:
+        start = time.perf_counter()
+        found = solver(**arguments)
+        seconds = time.perf_counter() - start
+        if not solver.stats()["success"]:
+            raise RuntimeError(f"IPOPT ended with status {solver.stats()['return_status']}")
+        optimum = np.asarray(found["x"]).ravel()
+        return Answer(cells, optimum, float(found["lam_g"][0]), -float(found["f"]), seconds)
+
+    return run
+
+
+PEERS = {"CVXPY + Clarabel": clarabel, "CasADi + IPOPT": ipopt}
+
+
+def fastest_run(run: Callable[[], Answer], repeats: int = 5) -> Answer:
+    return min((run() for _ in range(repeats)), key=lambda answer: answer.seconds)
+
+
+def faster_peer_seconds(problem: rq.Problem) -> float:
+    """The best time of either peer on 1,024 cells."""
+    return min(fastest_run(build(problem)).seconds for build in PEERS.values())
