@@ -46,6 +46,17 @@ class Payoff(NamedTuple):
         # Fitting differences keeps a flat exactly flat.
         return cls(edges, (fit @ (values - values[:1])).at[0].add(values[0]))
 
+    def coarsened(self, spread: Scalar, deviation: float) -> "Payoff":
+        """A payoff of fewer panels, if there is one, with the same averages of this width or more.
+
+        It has the same first moments on each panel, where a normal density is nearly a polynomial.
+        """
+        fineness = 2 ** max(math.ceil(-math.log2(4 * deviation)), 0)
+        # `_base_edges` makes 72 panels per unit of fineness, each here with 8 coefficients.
+        if 2 * 8 * 72 * fineness > self.coefficients.size:
+            return self
+        return _projected(self, _base_edges(spread, fineness))
+
     def at(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The payoff at `z`, level beyond the edges."""
         z = jnp.clip(z, self.edges[0], self.edges[-1])
@@ -117,6 +128,22 @@ class Payoff(NamedTuple):
             divide_by_slope,
         )
         return jnp.where(reached, self.average(mean, deviation)[1], 0)
+
+
+@jax.jit
+def _projected(payoff: Payoff, edges: Float[Array, " panels+1"]) -> Payoff:
+    """The least-squares fit to `payoff` by polynomials between `edges`."""
+    nodes, weights = Rule(8).table(edges.dtype)
+    cuts = jnp.sort(jnp.concatenate([edges, jnp.clip(payoff.edges, edges[0], edges[-1])]))
+    panel = jnp.minimum(jnp.searchsorted(edges, cuts[:-1], side="right") - 1, edges.size - 2)
+    z, width = cuts[None, :-1] + jnp.outer(nodes, jnp.diff(cuts)), jnp.diff(edges)[panel]
+    terms = jnp.outer(weights, jnp.diff(cuts) / width) * payoff.at(z)
+    # The polynomials that are 1 at one Gauss node and 0 at the others are orthogonal.
+    basis = Payoff.through(edges, jnp.eye(8, dtype=edges.dtype)).coefficients
+    left, right = edges[panel][None, None], edges[panel + 1][None, None]
+    shapes = _polynomial(basis[:, :, None, None], left, right, z[None])
+    moments = jax.ops.segment_sum(jnp.sum(shapes * terms[None], axis=1).T, panel, edges.size - 1)
+    return Payoff.through(edges, moments.T / weights[:, None])
 
 
 def _polynomial(coefficients: Array, left: Array, right: Array, z: Array) -> Array:

@@ -1,6 +1,7 @@
 """A user's table of prices or returns, checked, as an array with the oldest row first."""
 
 import math
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,3 +90,11 @@ def checked_number(name: str, value: Any, above: float = -math.inf) -> float:
         bound = f" above {above:g}" if math.isfinite(above) else ""
         raise ValueError(f"{name} must be one finite number{bound}, got {value!r:.80}")
     return number
+
+
+def checked_count(name: str, value: Any, low: int, high: int) -> int:
+    """`value` as a whole number from `low` to `high`; 1e4 is one."""
+    number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (number and low <= value <= high and value == math.floor(value)):
+        raise ValueError(f"{name} must be a whole number from {low} to {high:,}, got {value!r:.80}")
+    return math.floor(value)
