@@ -103,6 +103,18 @@ def _scores(probabilities: Sequence[float]) -> Vector:
     return np.maximum(scores, 1 - _REACH)
 
 
+def binding(solution: Solution, solve: Callable[[Problem], Solution]) -> list[bool]:
+    """Whether each constraint binds. `solve` is needed only where the prices cannot tell."""
+    size = abs(float(solution.certainty_equivalent)) + float(solution.problem.x)
+    # Where the value overflows or underflows, so do the prices, and only the cost can tell.
+    return [
+        not _gain(solution, [index], solve) <= _NEGLIGIBLE * size
+        if math.isnan(share)
+        else share > _NEGLIGIBLE
+        for index, share in enumerate(_prices_in_budget(solution))
+    ]
+
+
 def constraint_costs(
     solution: Solution, solve: Callable[[Problem], Solution]
 ) -> tuple[list[ConstraintCost], float]:
@@ -110,25 +122,25 @@ def constraint_costs(
 
     A cost is what `solve` gains without the constraint; NaN if that problem has no solution.
     """
-    problem, equivalent = solution.problem, float(solution.certainty_equivalent)
-
-    def gain(lifted: Sequence[int]) -> float:
-        relaxed = solve(_without(problem, lifted))
-        return float(np.maximum(float(relaxed.certainty_equivalent) - equivalent, 0))
-
-    prices = np.asarray(solution.shadow_prices)
-    with np.errstate(all="ignore"):
-        in_budget = prices / np.asarray(solution.multiplier)
-    costs = []
-    for index, (price, share) in enumerate(zip(prices.tolist(), in_budget.tolist(), strict=True)):
-        cost = 0.0 if share <= _NEGLIGIBLE else gain([index])
-        # Where the value overflows or underflows, so do the prices, and only the cost can tell.
-        noise = _NEGLIGIBLE * (abs(equivalent) + float(problem.x))
-        binds = not cost <= noise if math.isnan(share) else share > _NEGLIGIBLE
-        costs.append(ConstraintCost(binds, price, share, cost))
+    prices, shares = np.asarray(solution.shadow_prices).tolist(), _prices_in_budget(solution)
+    costs = [
+        ConstraintCost(binds, prices[i], shares[i], _gain(solution, [i], solve) if binds else 0.0)
+        for i, binds in enumerate(binding(solution, solve))
+    ]
     if len(costs) == 1 or not any(cost.binds for cost in costs):
         return costs, sum(cost.certainty_equivalent_cost for cost in costs)
-    return costs, gain(range(len(costs)))
+    return costs, _gain(solution, range(len(costs)), solve)
+
+
+def _prices_in_budget(solution: Solution) -> list[float]:
+    with np.errstate(all="ignore"):
+        return (np.asarray(solution.shadow_prices) / np.asarray(solution.multiplier)).tolist()
+
+
+def _gain(solution: Solution, lifted: Sequence[int], solve: Callable[[Problem], Solution]) -> float:
+    relaxed = solve(_without(solution.problem, lifted))
+    gain = float(relaxed.certainty_equivalent) - float(solution.certainty_equivalent)
+    return float(np.maximum(gain, 0))
 
 
 def _without(problem: Problem, lifted: Sequence[int]) -> Problem:

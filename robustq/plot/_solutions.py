@@ -1,0 +1,131 @@
+"""Pictures of one solution: its payoff, its quantile and its slack."""
+
+import itertools
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._analysis.summary import binding
+from .._model import normal
+from .._model.constraints import Restriction
+from .._solvers.infeasibility import describe
+from .._solvers.solution import Solution, wealth_at_score
+from .._solvers.solve import solve
+from . import _style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Vector = Float[np.ndarray, " points"]
+
+# From p = 0.001 to 0.999, less than a pixel apart, so that a jump is drawn upright.
+_SCORES = np.linspace(-3.09, 3.09, 2000)
+
+
+class Bound(NamedTuple):
+    """The wealth that a constraint asks for, in each state or on average; else NaN."""
+
+    wealth: Array
+    on_average: bool = False
+
+
+class Profile(NamedTuple):
+    """A solution from the worst market to the best."""
+
+    p: Vector
+    rho: Vector
+    wealth: Vector
+    bounds: list[Bound]
+
+
+def payoff(solution: Solution, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+    """Terminal wealth against the pricing kernel ρ, over all but 0.1% of states at each end."""
+    shape = profile(solution)
+    ax = _style.axes(ax)
+    # A market with no risk premium has one value of ρ, which a line would not show.
+    marker = "o" if shape.rho[0] == shape.rho[-1] else None
+    _style.curve(ax, shape.rho, shape.wealth, label, marker=marker, markevery=[0, -1])
+    _style.widen(ax, "x", "y")
+    return _style.finish(ax, _style.KERNEL, _style.WEALTH)
+
+
+def quantile(solution: Solution, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+    """The quantile Q(p), with a band on its flats and a dashed line for each binding constraint."""
+    shape = profile(solution)
+    ax = _style.axes(ax)
+    _style.curve(ax, shape.p, shape.wealth, label)
+    if (flat := _flats(shape)).any():
+        band = {"color": _style.FAINT, "linewidth": 8, "solid_capstyle": "butt", "zorder": 1.5}
+        ax.plot(shape.p, np.where(flat, shape.wealth, np.nan), label="Flat", **band)
+    binds = binding(solution, lambda problem: solve(problem, throw=False))
+    marked = itertools.compress(zip(solution.problem.constraints, shape.bounds, strict=True), binds)
+    for (constraint, bound), dashes in zip(marked, itertools.cycle(_style.DASHES)):
+        name = _style.plain(f"{describe(constraint)} binds")
+        line = {"color": _style.GUIDE, "linestyle": dashes, "linewidth": 1.2, "label": name}
+        if bound.on_average:
+            line |= {"marker": "D", "markevery": np.flatnonzero(~np.isnan(bound.wealth))[-1:]}
+        ax.plot(shape.p, bound.wealth, **line)
+    _style.widen(ax, "y")
+    return _style.finish(ax, _style.PROBABILITY, f"{_style.WEALTH} Q(p)", corner="upper left")
+
+
+def slack(solution: Solution, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+    """The slack G(p) of the optimality conditions, which is zero wherever Q rises."""
+    p = profile(solution).p
+    values = np.asarray(solution.slack(p))
+    ax = _style.axes(ax)
+    underflows = solution.multiplier == 0 and np.isfinite(solution.log_multiplier)
+    if np.isfinite(values).all() and np.isfinite(solution.multiplier) and not underflows:
+        line = _style.curve(ax, p, values, label)
+        ax.fill_between(p, values, color=line.get_color(), alpha=0.15, linewidth=0)
+    else:
+        reason = "The slack is in units of utility, which here\nleave the floating-point range."
+        ax.text(0.5, 0.5, reason, ha="center", va="center", transform=ax.transAxes)
+    return _style.finish(ax, _style.PROBABILITY, "Slack G(p)")
+
+
+def profile(solution: Solution) -> Profile:
+    """The points that pictures of `solution` go through; `ValueError` if there are none."""
+    if not isinstance(solution, Solution):
+        raise ValueError(f"this needs the Solution that solve returns, got {solution!r:.80}")
+    if solution.status.ndim:
+        raise ValueError(
+            "the solution is a batch; draw one member, jax.tree.map(lambda a: a[i], solution)"
+        )
+    if not solution.success:
+        raise ValueError(f"there is nothing to draw, as the solve failed: {solution.message}")
+    found = _evaluate(solution, jnp.asarray(_SCORES, solution.value.dtype))
+    return Profile(*jax.tree.map(np.asarray, found))
+
+
+@eqx.filter_jit
+def _evaluate(solution: Solution, z: Array) -> tuple[Array, Array, Array, list[Bound]]:
+    problem = solution.problem
+    rho = problem.market.kernel().prepared().at_score(-z)
+    bounds = [_bound(constraint.restriction(), z) for constraint in problem.constraints]
+    return normal.cdf(z), rho, wealth_at_score(solution, z), bounds
+
+
+def _bound(restriction: Restriction, z: Array) -> Bound:
+    if restriction.floor is not None:
+        floor = restriction.floor.at_score(z)
+        return Bound(jnp.where(floor > 0, floor, jnp.nan))
+    if restriction.average is not None:
+        weight, least = restriction.average
+        return Bound(jnp.where(weight.at_score(z) > 0, least, jnp.nan), on_average=True)
+    return Bound(jnp.broadcast_to(jnp.asarray(restriction.cap), z.shape))
+
+
+def _flats(shape: Profile) -> Bool[np.ndarray, " points"]:
+    """The points of the stretches where Q stays level above zero, and not on a bound."""
+    rounding = 4 * np.finfo(shape.wealth.dtype).eps * shape.wealth
+    level = np.abs(np.diff(shape.wealth)) <= rounding[1:]
+    flat = (np.append(level, False) | np.append(False, level)) & (shape.wealth > 0)
+    for bound in shape.bounds:
+        flat &= bound.on_average | ~(np.abs(shape.wealth - bound.wealth) <= rounding)
+    # Without a gap, two flats that a jump parts would be joined by a band.
+    return flat & ~(np.append(~level, False) & np.append(flat[1:], False))
