@@ -84,6 +84,14 @@ def workbook(tmp_path):
         "loss\n1,200.50\n35.25\n(410.75)\n",
         "loss\n1 200,50\n35,25\n-410,75\n",
         "Fire losses\n\nloss\n1200.5\n35.25\n-410.75\n",
+        'Fire losses\n""\nloss\n1200.5\n35.25\n-410.75\n',
+        "| id | loss |\n|---|--:|\n| 1 | 1200.5 |\n| 2 | 35.25 |\n| 3 | -410.75 |\n",
+        CLEAN + "-----,-----\nTotal,825\n",
+        CLEAN + "Итого,825\n",
+        "name,loss\nAnn\0\0,1200.5\nBo\0,35.25\nCy,-410.75\n",
+        "Year,loss\n2020,1200.5\n2020,35.25\n2021,-410.75\n",
+        "id;loss\n1;kr. 1.200,50\n2;35,25 kr\n3;-410,75\n",
+        "name;loss\nMalmö;1200,5 €\n".encode() + "Köln;35,25 €\nÅ;-410,75 €\n".encode("cp1252"),
         "# loss\n1.2005e3\n35.25\n-410.75\n",
         "date,loss\n2024-03-03,-410.75\n2024-02-02,35.25\n2024-01-01,1200.5\n",
         "date,loss\n2024-03-03,1200.5\nunknown,35.25\n2024-01-01,-410.75\n",
@@ -126,6 +134,10 @@ def test_encodings(write, encoding):
         ("rate\n1.1%\n(2.5%)\n0", {}, [0.011, -0.025, 0]),
         ("loss\n$5.00\n$ -\n$7.00", {}, [5, 0, 7]),
         ("loss\n1\n2\n3", {}, [1, 2, 3]),
+        ("id;loss\n1;1.200,- €\n2;35,–\n3;-7,-\n4;2,50-", {}, [1200, 35, -7, -2.5]),
+        ("loss\nCHF 1'200.–\nCHF 35.50", {}, [1200, 35.5]),
+        ('loss\n"$1,200"\n"($2,345)"\n$35', {}, [1200, -2345, 35]),
+        ("Claim.Amount,n\n1.5,7", {"column": "claim amount"}, [1.5]),
     ],
 )
 def test_values(write, content, options, expected):
@@ -145,6 +157,8 @@ def test_another_code_page_can_be_named(write):
         ("id;loss\n1;1.234\n2;2.345", None, "ambiguous.*decimal"),
         ("loss\n12.500\n750", None, "ambiguous.*decimal"),
         ("loss\n1.234 €\n2.345 €", None, "ambiguous.*decimal"),
+        ('loss\n"1,234 $"\n"2,345 $"', None, "ambiguous.*decimal"),
+        ("loss\n1\n2\0\0\0", None, "not text"),
         ("1,5\n2,75", None, "one number or two columns"),
         ("Loss, EUR\n1,5\n2,75", "loss", "one number or two columns"),
         ("id;loss\n1;1,5\n2;2.5", None, "row 3.*different decimal marks"),
@@ -199,6 +213,7 @@ def test_what_cannot_be_read_safely_is_refused(write, content, column, message):
         ("loss\n1200.5\n35.25\n-410.75\nTotal: 825\n", "row 5.*summary row"),
         ("kind,loss\nA,1200.5\nTotal,35.25\nB,-410.75\n", "read as data"),
         (CLEAN.replace("loss\n", "loss\n,(EUR m)\n"), "row of units"),
+        (CLEAN.replace("loss\n", "loss\n,-\n"), "row of units"),
         ("Fire losses\nloss\n1200.5\n35.25\n-410.75\n", "row 2 is taken for the column's name"),
         (CLEAN.replace("loss", "loss,paid"), "'paid' is empty"),
     ],
@@ -211,6 +226,8 @@ def test_what_is_left_out_is_reported(write, content, note):
 def test_an_unlabelled_total_is_not_a_loss(write):
     with pytest.warns(UserWarning, match="row 5 is the sum"):
         assert rq.read_column(write("loss\n1.5\n2.25\n7\n10.75")).tolist() == [1.5, 2.25, 7]
+    with pytest.warns(UserWarning, match="row 5 is the sum.*read as data"):
+        assert rq.read_column(write("loss\n10\n20\n30\n60")).tolist() == [10, 20, 30, 60]
 
 
 DAYS = [dt.datetime(1999, 12, 30), dt.datetime(2000, 1, 3), dt.datetime(2000, 1, 14)]
@@ -231,6 +248,7 @@ DAYS = [dt.datetime(1999, 12, 30), dt.datetime(2000, 1, 3), dt.datetime(2000, 1,
         "%d %B %Y",
         '"%a, %b %d, %Y"',
         "%Y%m%d",
+        "%Y年%m月%d日",
         "%Y-%m-%dT%H:%M:%SZ",
         "%Y-%m-%d %H:%M:%S-05:00",
         "%m/%d/%Y %I:%M %p",
@@ -244,6 +262,21 @@ def test_dated_rows_come_oldest_first(write, spelling, step):
     table = rq.read_table(write("\n".join(["Date,DAX,SMI", *rows[::step]])))
     assert list(table.index) == DAYS
     assert table.to_dict("list") == {"DAX": [10.5, 11.5, 12.5], "SMI": [7, 7, 7]}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Date,P\n1 janv. 2024,2\n1 ott 2023,1",
+        "Date,P\nQ1 2024,2\nQ4 2023,1",
+        "Year,Month,P\n2024,1,2\n2023,10,1",
+        "Day,Month,Year,P\n1,Jan,2024,2\n1,Oct,2023,1",
+    ],
+)
+def test_dates_in_words_quarters_and_several_columns(write, content):
+    table = rq.read_table(write(content))
+    assert table.to_dict() == {"P": {dt.datetime(2023, 10, 1): 1, dt.datetime(2024, 1, 1): 2}}
+    assert table["P"].tolist() == [1, 2]
 
 
 def test_dates_that_read_two_ways_need_the_option(write):
@@ -260,7 +293,7 @@ def test_a_bad_date_is_named(write, bad):
         rq.read_table(write(f"date,price\n2024-01-01,1\n{bad},2\n2024-03-01,4\n2024-04-01,9"))
 
 
-@pytest.mark.parametrize("days", [("3 janv. 2024", "2 janv. 2024"), ("2024.01", "2023.12")])
+@pytest.mark.parametrize("days", [("3 sty 2024", "2 sty 2024"), ("2024.01", "2023.12")])
 def test_dates_in_an_unknown_spelling_are_reported(write, days):
     with pytest.warns(UserWarning, match="not read as dates"):
         table = rq.read_table(write("Date,P\n{},1\n{},2".format(*days)))

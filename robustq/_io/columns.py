@@ -13,6 +13,7 @@ _IDENTIFIER = re.compile(r"row ?names?|unnamed: 0|\.\.\.1|(.*[ _.])?id|#", re.I)
 _COUNTER = re.compile(
     r"X|(?i:(.*[ _.])?(index|row|no|nr|num|number|obs|n|i|day|week|month|period|time|step)\.?)"
 )
+_NO_NAMES = "the table has no column names, so name none, or use a letter: "
 
 
 def listing(names: Sequence[str]) -> str:
@@ -29,7 +30,7 @@ def find(body: Body, wanted: str) -> str:
     if len(matches) > 1:
         raise ValueError(f"several columns are called {wanted!r}; choose from {listing(matches)}")
     if not matches:
-        unnamed = "the table has no column names, so " if body.unnamed >= set(names) else ""
+        unnamed = _NO_NAMES if body.unnamed >= set(names) else ""
         raise ValueError(
             f"there is no column {wanted!r}{suggestion(wanted, names)}; "
             f"{unnamed}the columns are {listing(names)}"
@@ -46,6 +47,8 @@ def _glance(cells: Sequence[Cell]) -> list[Cell]:
 def date_column(body: Body, taken: Sequence[str]) -> tuple[str, Sequence[Cell]] | None:
     """The name and the cells of the column that dates the rows, if one not in `taken` does."""
     names = [name for name in body.columns if name not in taken]
+    if parts := _date_parts(body, names):
+        return parts[0], _joined([body.columns[name] for name in parts])
     in_figures = None
     for name in sorted(names, key=lambda name: not dates.is_date_name(name)):
         cells = body.columns[name]
@@ -62,6 +65,20 @@ def date_column(body: Body, taken: Sequence[str]) -> tuple[str, Sequence[Cell]] 
     return in_figures
 
 
+def _date_parts(body: Body, names: Sequence[str]) -> list[str]:
+    """The columns Year, Month and perhaps Day, if dates are spread over them and stand nowhere."""
+    by_key = {key(name): name for name in names}
+    parts = [by_key[part] for part in ("year", "month", "day") if part in by_key]
+    if not by_key.keys() >= {"year", "month"} or any(map(is_calendar, names)):
+        return []
+    sample = _joined([body.columns[name][:GLANCE] for name in parts])
+    return parts if 2 * sum(bool(dates.readings(cell)) for cell in sample) > len(sample) else []
+
+
+def _joined(parts: list[Sequence[Cell]]) -> list[Cell]:
+    return ["-".join(map(label, row)) for row in zip(*parts, strict=True)]
+
+
 def is_calendar(name: str) -> bool:
     """Whether a column with this name is meant to hold dates, whatever their spelling."""
     return key(name) in ("date", "datum", "dato", "fecha", "timestamp")
@@ -75,11 +92,12 @@ def number_columns(body: Body) -> list[str]:
     if len(body.columns) == 1 and not _IDENTIFIER.fullmatch(next(iter(body.columns))):
         return list(body.columns)
     dated = date_column(body, ())
+    dating = {*(dated or ())[:1], *_date_parts(body, list(body.columns))}
     names = []
     for name, cells in body.columns.items():
         sample = _glance(cells)
         count = sum(numeral(cell) is not None for cell in sample)
-        if (dated and dated[0] == name) or is_calendar(name) or _holds_years(name, sample):
+        if name in dating or is_calendar(name) or _holds_years(name, sample):
             continue
         if count and _numbers_the_rows(body, name):
             continue
@@ -97,8 +115,8 @@ def number_columns(body: Body) -> list[str]:
 
 
 def _holds_years(name: str, sample: list[Cell]) -> bool:
-    """Whether this is the time axis of an R series, such as 1991.496."""
-    return key(name) == "time" and all(
+    """Whether this is a column of years, or the time axis of an R series, such as 1991.496."""
+    return key(name) in ("year", "time") and all(
         re.fullmatch(r"(19|20)\d\d([.,]\d+)?", label(cell)) for cell in sample
     )
 

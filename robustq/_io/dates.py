@@ -9,10 +9,19 @@ from .numerals import Cell
 ORDERS = ("dmy", "mdy", "ymd")
 
 _MONTHS = (
-    "jan january januar jän", "feb february februar", "mar march mär mrz märz", "apr april",
-    "may mai", "jun june juni", "jul july juli", "aug august", "sep sept september",
-    "oct october okt oktober", "nov november", "dec december dez dezember",
-)  # fmt: skip
+    "jan january januar januari jän janv janvier ene enero gen gennaio janeiro",
+    "feb february februar februari févr fév février febrero febbraio fev fevereiro",
+    "mar march mär mrz märz mars marts marzo março mrt maart",
+    "apr april avr avril abr abril aprile",
+    "may mai maj mayo mag maggio maio mei",
+    "jun june juni juin junio giu giugno junho",
+    "jul july juli juil juillet julio lug luglio julho",
+    "aug august augusti augustus août ago agosto",
+    "sep sept september septembre septiembre set settembre setembro",
+    "oct october okt oktober octobre octubre ott ottobre out outubro",
+    "nov november novembre noviembre novembro",
+    "dec december dez dezember des desember déc décembre dic diciembre dicembre dezembro",
+)
 _MONTH = {name: number + 1 for number, names in enumerate(_MONTHS) for name in names.split()}
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _TIME = re.compile(
@@ -44,6 +53,8 @@ def readings(cell: Cell) -> dict[str, dt.datetime]:
 
 def _fields(text: str) -> dict[str, tuple[str, str, str]]:
     """Year, month and day under each order; all alike where the spelling leaves no doubt."""
+    text = re.sub(r"^(q[1-4])[- /]?(\d{4})$", r"\2\1", text)
+    text = re.sub(r"[年月]", "-", text).rstrip("日").removesuffix("-")
     if quarter := re.fullmatch(r"(\d{4})[- ]?q([1-4])", text):
         return dict.fromkeys(ORDERS, (quarter[1], str(3 * int(quarter[2]) - 2), "1"))
     figures = re.findall(r"\d+", text)

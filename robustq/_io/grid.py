@@ -67,5 +67,6 @@ def label(cell: object) -> str:
 
 
 def key(name: object) -> str:
-    """A name without what people vary in it: case, spaces and underscores."""
-    return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", label(name))).casefold()
+    """A name without what people vary in it: case, and the marks between words (R writes dots)."""
+    text = unicodedata.normalize("NFKC", label(name))
+    return re.sub(r"[\s_]|(?<=[^\W\d])[-.](?=\w)", "", text).casefold()

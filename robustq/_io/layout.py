@@ -13,8 +13,7 @@ from .numerals import CURRENCY, Cell, is_missing
 _FOOTNOTE = re.compile(
     r"[*©†]|(sources?|notes?|quelle|copyright|generated|exported|end of)\b|\(?\d+ rows", re.I
 )
-
-
+_RULE = re.compile(r"[-=_:+ ]{3,}")
 _UNIT = re.compile(rf"[(\[].*[)\]]|(in )?(k|m|T|Mio\.? )?({CURRENCY})( ?(k|m|mn|bn|'?000s?))?|%|-?")
 
 
@@ -29,6 +28,7 @@ class Body(NamedTuple):
 
 def arrange(grid: Grid, wanted: Sequence[str], header: int | None) -> Body:
     """Cut `grid` into columns. One with no heading is named by its letter, as in a spreadsheet."""
+    grid = _without_rules(grid)
     if header is None:
         heading, start = _find_heading(grid, wanted)
     elif header == 0:
@@ -80,16 +80,33 @@ def arrange(grid: Grid, wanted: Sequence[str], header: int | None) -> Body:
     return Body(columns, numbers, unnamed, notes)
 
 
+def _without_rules(grid: Grid) -> Grid:
+    """`grid` less the lines of dashes that reports draw under names and above totals."""
+    rules = {
+        index
+        for index in {*range(len(grid.rows))[:GLANCE], *range(len(grid.rows))[-GLANCE:]}
+        if _RULE.fullmatch("".join(map(label, grid.rows[index])))
+        and not all(map(is_missing, grid.rows[index]))
+    }
+    if not rules:
+        return grid
+    kept = [index for index in range(len(grid.rows)) if index not in rules]
+    return grid._replace(rows=[grid.rows[i] for i in kept], numbers=[grid.numbers[i] for i in kept])
+
+
 def _holds_units(row: Row) -> bool:
     cells = [label(cell) for cell in row]
-    return any(map(is_text, cells)) and not has_value(row) and all(map(_UNIT.fullmatch, cells))
+    # A lone dash in a table of one column is a missing value.
+    says_something = any(map(is_text, cells)) or len(cells) > 1
+    return says_something and not has_value(row) and all(map(_UNIT.fullmatch, cells))
 
 
 def _may_be_data(grid: Grid, heading: int) -> bool:
     """Whether a lone column's name could as well be a faulty value under the true name."""
     above = grid.rows[heading - 1]
     touches = grid.numbers[heading] == grid.numbers[heading - 1] + 1
-    return touches and filled(grid.rows[heading]) == filled(above) == 1 and not is_comment(above)
+    lone = filled(grid.rows[heading]) == filled(above) == 1
+    return touches and lone and any(map(is_text, above)) and not is_comment(above)
 
 
 def _letter(index: int) -> str:

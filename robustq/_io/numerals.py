@@ -65,6 +65,7 @@ def numeral(cell: Cell) -> Numeral | None:
         text = (before + after).strip()
         if text in ("-", "-??") and unit != "%":  # zero, in Excel's accounting format
             return Numeral({".": 0.0, ",": 0.0}, unit)
+    text = re.sub(r"(?<=\d[.,])(--?|—)(?=\)?$)", "00", text)  # 35,- is a round 35, not -35
     if not (signed := _SIGNED.fullmatch(text)):
         return None
     opening, digits, closing = signed.groups()
@@ -140,7 +141,7 @@ def _numerals(cells: Sequence[Cell], place: Callable[[int], str]) -> dict[int, N
             )
         numerals[index] = each
         if any(each.readings.values()):
-            first_with_unit.setdefault(each.unit, index)
+            first_with_unit.setdefault(each.unit.rstrip(".").lower(), index)
     if "%" not in first_with_unit:
         first_with_unit.pop("", None)  # a currency is often written on the first row alone
     if len(first_with_unit) > 1:
@@ -177,6 +178,8 @@ def _mark(
     if mark := usual_mark():
         return mark
     texts = [str(cells[index]) for index in doubtful]
+    if point_is_usual and all(re.match(r"[-( ]*(US)?[$£][-( ]*\d+,", text) for text in texts):
+        return "."  # $1,200 is not a way to write one dollar and twenty cents
     # No format with a decimal point writes both 12.500 and 750; one that groups thousands does.
     grouped = any(text.endswith("0") for text in texts) and any(
         re.fullmatch(r"-?[1-9]\d{0,2}", str(cell)) for cell in cells

@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import difflib
 import os
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -17,7 +18,9 @@ _MARKS = {
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
+}
+_ESCAPED_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
 }
 
 
@@ -54,33 +57,38 @@ def read_bytes(path: PathLike) -> bytes:
 
 def decode(content: bytes, encoding: str | None = None) -> str:
     """`content` as text with plain line ends. Without a mark it is UTF-8, or else Windows-1252."""
-    chosen = encoding or _encoding(content)
+    chosen = encoding or _wide_encoding(content)
     try:
-        text = content.decode(chosen)
+        text = content.decode(chosen) if chosen else _narrow_text(content)
     except (LookupError, TypeError):
         raise ValueError(f"unknown encoding {encoding!r}; try 'utf-8' or 'cp1252'") from None
     except UnicodeError:
         raise ValueError(f"the file is not {chosen} text; save it as UTF-8") from None
-    if "\0" in text:
+    # Fixed-width exports pad a cell with NULs. Any others are the sign of a binary or damaged file.
+    if "\0" in text and "\0" in (text := re.sub(r'(?<=[^\0-\x1f])\0+(?=[",;\t|\r\n])', "", text)):
         raise ValueError("the file is not text; save it as UTF-8 text")
     # Ctrl-Z ends the files of some Windows tools.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(content: bytes) -> str:
+def _wide_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding
+    # Without a mark, UTF-16 shows in its figures and delimiters: every second byte is zero.
     start = content[:4096]
-    if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            content.decode(encoding)
-        except UnicodeError:
-            continue
-        return encoding
-    return "latin-1"
+    excess = start[1::2].count(0) - start[::2].count(0)
+    if abs(excess) > len(start) / 4:
+        return "utf-16-le" if excess > 0 else "utf-16-be"
+    return None
+
+
+def _narrow_text(content: bytes) -> str:
+    """UTF-8, with any other byte read as Windows-1252: a file edited on two systems has both."""
+    try:
+        return content.decode()
+    except UnicodeError:
+        return content.decode(errors="surrogateescape").translate(_ESCAPED_BYTES)
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

@@ -10,7 +10,10 @@ from .grid import GLANCE, is_text, is_value
 from .layout import Body
 from .numerals import Cell
 
-_TOTAL = r"(?:grand |sub-?)?totals?|totaa?le?|sum|summe|somme|gesamt\w*|insgesamt|i alt|合计|合計"
+_TOTAL = (
+    r"(?:grand |sub-?)?totals?|totaa?l[et]?|totaux|sum|summ?a|summe|somm[ae]|soma|Σ|gesamt\w*"
+    r"|insgesamt|i alt|yhteensä|razem|celkem|toplam|итого|всего|合计|合計|总计|總計|합계"
+)
 _STATISTIC = r"average|avg|mean|median|count|std\.? ?dev|mittelwert"
 _MENTION = re.compile(
     rf"\b(?:{_TOTAL})\b|^(?:all|overall)\b|^(?:{_STATISTIC}|min|max|minimum|maximum)\W*$", re.I
@@ -71,11 +74,12 @@ def summary_rows(body: Body, labelled: dict[int, tuple[str, str]], values: np.nd
                 f"so it is read as data; delete it if it is a total"
             )
     if not dropped and _ends_in_bare_sum(body, values):
-        dropped.append(len(values) - 1)
-        notes.append(
-            f"row {body.numbers[-1]} is the sum of the rows above, and is left out as a total; "
-            f"if it is data, move it up"
-        )
+        fate = "is left out as a total; if it is data, move it up"
+        if _is_set_apart(body) or not _are_round(values):
+            dropped.append(len(values) - 1)
+        else:
+            fate = "is read as data, since round numbers often add up; delete it if it is a total"
+        notes.append(f"row {body.numbers[-1]} is the sum of the rows above, and {fate}")
     return dropped
 
 
@@ -103,8 +107,7 @@ def _ends_in_bare_sum(body: Body, values: np.ndarray) -> bool:
     if len(values) < 3:
         return False
     above, last = np.nan_to_num(values[:-1]), values[-1]
-    sparse = any(cells[-1] == "" and "" not in cells[:-1] for cells in body.columns.values())
-    if sparse or body.numbers[-1] > body.numbers[-2] + 1:
+    if _is_set_apart(body):
         equal = np.isclose(above.sum(axis=0), last, rtol=1e-4, atol=0)
         return bool(np.any(equal & (np.count_nonzero(above, axis=0) > 1)))
     # With nothing to set the row apart, only an exact sum of several like amounts is no accident.
@@ -114,3 +117,16 @@ def _ends_in_bare_sum(body: Body, values: np.ndarray) -> bool:
     )
     equal = np.isclose(above.sum(axis=0), last, rtol=1e-12, atol=0)
     return bool(np.all(equal & several))
+
+
+def _is_set_apart(body: Body) -> bool:
+    """Whether the last row follows an empty one, or lacks a cell that all the others have."""
+    sparse = any(cells[-1] == "" and "" not in cells[:-1] for cells in body.columns.values())
+    return sparse or body.numbers[-1] > body.numbers[-2] + 1
+
+
+def _are_round(values: np.ndarray) -> bool:
+    """Whether each column is in steps so coarse, like 10, 20, 30, 60, that a sum may be chance."""
+    shares = np.nan_to_num(values) / values[-1]
+    fits = [np.isclose(n * shares, np.round(n * shares), rtol=0).all(axis=0) for n in range(1, 31)]
+    return bool(np.any(fits, axis=0).all())
