@@ -99,10 +99,12 @@ def _report(solution: "Solution", levels: list[float] | None) -> Report:
 
 
 def _holdings(solution: "Solution") -> Report:
+    import jax
+
     from .stored import stored
 
     try:
-        solution.problem.market.dynamics()
+        jax.eval_shape(solution.problem.market.dynamics)  # Traced, as running it would compile.
     except ValueError as reason:
         return {"holdings": None, "holdings_note": f"No holdings: {reason}."}
     stocks = stored(_stocks_today)(solution).tolist()

@@ -4,9 +4,20 @@ Each function draws on `ax`, or on a new figure if there is none, and returns th
 changes a matplotlib setting.
 """
 
+from ._fits import fit
 from ._sensitivities import sensitivities
 from ._solutions import payoff, quantile, slack
 from ._sweeps import heatmap, sweep
-from ._trading import holdings
+from ._trading import backtest, holdings
 
-__all__ = ["heatmap", "holdings", "payoff", "quantile", "sensitivities", "slack", "sweep"]
+__all__ = [
+    "backtest",
+    "fit",
+    "heatmap",
+    "holdings",
+    "payoff",
+    "quantile",
+    "sensitivities",
+    "slack",
+    "sweep",
+]

@@ -32,7 +32,7 @@ def sensitivities(
         raise ValueError("give p or rho, not both")
     points = rho if p is None else p
     if points is None and sum(array.size for array in arrays.values()) <= _MOST:
-        return _bars(_style.axes(ax), _entries(arrays, 0))
+        return _bars(_style.axes(ax), _style.entries(arrays))
     first = next(iter(arrays.values()))
     x = np.arange(len(np.atleast_1d(first))) if points is None else np.asarray(points, float)
     if x.ndim != 1 or any(array.shape[:1] != x.shape for array in arrays.values()):
@@ -41,7 +41,7 @@ def sensitivities(
             f"curves need a row of points and derivatives with one entry for each, but the "
             f"points have shape {x.shape} and the derivatives {shapes!r:.200}"
         )
-    if len(rows := _entries(arrays, 1)) > _MOST:
+    if len(rows := _style.entries(arrays, kept=1)) > _MOST:
         raise ValueError(f"{len(rows):,} curves are too many to read; choose at most {_MOST}")
     ax, order = _style.axes(ax), np.argsort(x)
     ax.axhline(0, color=_style.FAINT, linewidth=1)
@@ -62,15 +62,6 @@ def _arrays(derivatives: Mapping[str, PyTree]) -> Iterator[tuple[str, np.ndarray
         for path, leaf in jax.tree.leaves_with_path(tree):
             part = jax.tree_util.keystr(path, simple=True, separator=".")
             yield f"{name} (of {part})" if path else str(name), np.asarray(leaf, float)
-
-
-def _entries(arrays: dict[str, np.ndarray], kept: int) -> dict[str, np.ndarray]:
-    """`arrays` split into parts that have only the first `kept` axes."""
-    return {
-        f"{name}{list(index) or ''}": array[(..., *index)]
-        for name, array in arrays.items()
-        for index in np.ndindex(array.shape[kept:])
-    }
 
 
 def _bars(ax: "Axes", numbers: dict[str, np.ndarray]) -> "Axes":

@@ -1,6 +1,9 @@
 """What the pictures share: axes, colours, labels and scales."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from .._extras import require
 
@@ -31,6 +34,15 @@ def axes(ax: "Axes | None") -> "Axes":
 def plain(text: object) -> str:
     """`text` so that it is shown as written: matplotlib reads $…$ as a formula."""
     return str(text).replace("$", r"\$")
+
+
+def entries(arrays: Mapping[str, Any], kept: int = 0) -> dict[str, np.ndarray]:
+    """`arrays` split into parts that have only the first `kept` axes, named as in `gammas[1]`."""
+    return {
+        f"{name}{list(index) or ''}": np.asarray(array)[(..., *index)]
+        for name, array in arrays.items()
+        for index in np.ndindex(np.shape(array)[kept:])
+    }
 
 
 def curve(ax: "Axes", x: Any, y: Any, label: object = None, **style: Any) -> "Line2D":

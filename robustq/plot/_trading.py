@@ -1,11 +1,12 @@
 """Pictures of a trading strategy and of its backtest."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from jaxtyping import ArrayLike
 
 from .._analysis.strategy import Strategy
+from .._analysis.track_record import Backtest
 from . import _style
 from ._solutions import profile
 
@@ -49,3 +50,29 @@ def holdings(
         ax.plot(shown, shown, "--", color=_style.GUIDE, linewidth=1, label="Borrowing above this")
     what = "stocks" if stock is None else f"stock {stock}"
     return _style.finish(ax, "Wealth of the portfolio at time t", f"Money in {what}")
+
+
+def backtest(
+    result: Backtest, ax: "Axes | None" = None, *, show: Literal["quantile", "paths"] = "quantile"
+) -> "Axes":
+    """A backtest's terminal wealth beside the optimal quantile, or a few of its paths over time."""
+    if not isinstance(result, Backtest):
+        raise ValueError(f"this needs the result of backtest, got {result!r:.80}")
+    if show not in ("quantile", "paths"):
+        raise ValueError(f'show must be "quantile" or "paths", got {show!r:.80}')
+    ax = _style.axes(ax)
+    exact = {"color": _style.GUIDE, "linestyle": "--", "linewidth": 1}
+    if show == "paths":
+        # Paths from bad to good ones, as the first few may all be alike.
+        order = np.argsort(result.exact_wealth[:, -1])
+        for row in np.unique(order[(np.linspace(0.05, 0.95, 5) * order.size).astype(int)]):
+            ax.plot(result.times, result.wealth[row], color=_style.COLOURS[0], label="Traded")
+            ax.plot(result.times, result.exact_wealth[row], label="Continuous trading", **exact)
+        return _style.finish(ax, "Time in years", "Wealth of the portfolio")
+    count = result.terminal.size
+    _style.curve(ax, result.p, result.quantile, f"Traded, on {count:,} path{'s' * (count > 1)}")
+    # It parts from the optimal quantile through the sample of prices, not through trading.
+    on_paths = np.quantile(result.target, result.p)
+    _style.curve(ax, result.p, on_paths, "Optimal payoff on those paths", linewidth=1)
+    ax.plot(result.p, result.optimal_quantile, label="Optimal quantile", **exact)
+    return _style.finish(ax, _style.PROBABILITY, _style.WEALTH, corner="upper left")
