@@ -11,8 +11,17 @@ from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, Float
 
 
+@jax.custom_jvp
 def cdf(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return 0.5 * erfc(-z * math.sqrt(0.5))
+    # Going through |z| lets the compiler share the work between Φ(z) and Φ(-z).
+    tail = 0.5 * erfc(jnp.abs(z) * math.sqrt(0.5))
+    return jnp.where(z < 0, tail, 1 - tail)
+
+
+@cdf.defjvp
+def _cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    near = jnp.clip(primals[0], -40, 40)
+    return cdf(primals[0]), jnp.exp(log_density(near)) * tangents[0]
 
 
 def log_density(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -77,16 +77,19 @@ class Empirical(AbstractDistribution):
         levels, weights = self._sorted()
         if self.weights is None:
             count = jnp.arange(1, levels.size, dtype=levels.dtype) / levels.size
+            count = jax.lax.optimization_barrier(count)
             return _EvenSteps(levels, normal.score_of_split(count, count[::-1]))
         weights = weights / weights.sum()
         below, above = jnp.cumsum(weights)[:-1], jax.lax.cumsum(weights, reverse=True)[1:]
         return Steps(levels, normal.score_of_split(below, above))
 
     def _sorted(self) -> tuple[Array, Array]:
+        # The barriers keep XLA from working on a constant sample as it compiles, which is slow.
+        values = jax.lax.optimization_barrier(self.values)
         if self.weights is None:
-            return jnp.sort(self.values), jnp.ones_like(self.values)
-        order = jnp.argsort(self.values)
-        values, weights = self.values[order], self.weights[order]
+            return jnp.sort(values), jax.lax.optimization_barrier(jnp.ones_like(values))
+        order = jnp.argsort(values)
+        values, weights = values[order], self.weights[order]
         # A weightless outlier must not reach the utility, where it could overflow.
         least, most = values[jnp.argmax(weights > 0)], values[::-1][jnp.argmax(weights[::-1] > 0)]
         return jnp.where(values < least, least, jnp.where(values > most, most, values)), weights

@@ -87,22 +87,23 @@ def _slope(function: Callable[[Array], Array], point: Array) -> Array:
     return jax.jvp(function, (point,), (jnp.ones_like(point),))[1]
 
 
-def _weighted_terms(weights: Array, logs: Array) -> tuple[Array, Array]:
-    """`weights · exp(logs)` over a common scale along the first axis, and the scale's logarithm.
+def _blend(alpha: Array, log_worst: Array, log_best: Array) -> tuple[Array, Array, Array]:
+    """(1-α) · exp(log_worst) and α · exp(log_best) over a common scale, and its logarithm.
 
-    A zero weight keeps its derivative, which `log(weight) + logs` would turn into NaN.
+    A zero weight keeps its derivative, which adding its logarithm would turn into NaN.
     """
-    weights = jnp.expand_dims(weights, tuple(range(weights.ndim, logs.ndim)))
-    scale = functools.reduce(jnp.maximum, jax.lax.stop_gradient(jnp.log(weights) + logs))
-    excess = logs - scale[None]
+    pairs = ((1 - alpha, log_worst), (alpha, log_best))
+    scale = jnp.maximum(*(jnp.where(w > 0, logs, -jnp.inf) for w, logs in pairs))
+    scale = jax.lax.stop_gradient(scale)
     # The cap binds only on weightless terms, and keeps their second derivatives finite.
-    cap = jnp.where(weights > 0, jnp.inf, 0.4 * math.log(jnp.finfo(logs.dtype).max))
-    return weights * jnp.exp(jnp.minimum(excess, cap)), scale
+    cap = 0.4 * math.log(jnp.finfo(scale.dtype).max)
+    worst, best = (w * jnp.exp(jnp.minimum(logs - scale, cap)) for w, logs in pairs)
+    return worst, best, scale
 
 
-def _log_blend(alpha: Array, logs: Float[Array, "2 ..."]) -> Array:
-    terms, scale = _weighted_terms(jnp.stack([1 - alpha, alpha]), logs)
-    return scale + jnp.log(terms[0] + terms[1])
+def _log_blend(alpha: Array, logs: Float[Array, "2"]) -> Array:
+    worst, best, scale = _blend(alpha, logs[0], logs[1])
+    return scale + jnp.log(worst + best)
 
 
 class _BlendedMarginal(AbstractMarginal):
@@ -115,25 +116,31 @@ class _BlendedMarginal(AbstractMarginal):
         worst, best = q + self.worst, q + self.best
         # At α = 1 the worst case has no weight, and may lie outside the domain of u.
         worst = jnp.where((self.alpha < 1) | self.utility.admits(worst), worst, best)
-        logs, aversions = self.utility.log_marginal(jnp.stack([worst, best]))
-        terms, scale = _weighted_terms(jnp.stack([1 - self.alpha, self.alpha]), logs)
-        total = terms[0] + terms[1]
-        return scale + jnp.log(total), (terms[0] * aversions[0] + terms[1] * aversions[1]) / total
+        logs, aversions = zip(*map(self.utility.log_marginal, (worst, best)), strict=True)
+        worst, best, scale = _blend(self.alpha, *logs)
+        total = worst + best
+        return scale + jnp.log(total), (worst * aversions[0] + best * aversions[1]) / total
 
 
 class _ExponentialMarginal(AbstractMarginal):
-    """Σ weights · gammas · exp(offsets - gammas · q), with the claim folded into the offsets."""
+    """Σ factors · exp(offsets - gammas · q), with the claim folded into the first two."""
 
-    weights: Float[Array, " terms"]
     gammas: Float[Array, " terms"]
     offsets: Float[Array, "terms *shape"]
+    factors: Float[Array, "terms *shape"]
 
     def __call__(self, q: Wealth) -> tuple[Wealth, Wealth]:
-        gammas = jnp.expand_dims(self.gammas, tuple(range(1, q.ndim + 1)))
-        terms, scale = _weighted_terms(self.weights * self.gammas, self.offsets - gammas * q[None])
-        # Adding rows one by one fuses into a single loop; a reduction over them does not.
+        gammas = _column(self.gammas, q)
+        logs = self.offsets - gammas * q[None]
+        # Joining rows one by one fuses into a single loop; a reduction over them does not.
+        scale = functools.reduce(jnp.maximum, jax.lax.stop_gradient(logs))
+        terms = self.factors * jnp.exp(logs - scale[None])
         total = functools.reduce(jnp.add, terms)
         return scale + jnp.log(total), functools.reduce(jnp.add, gammas * terms) / total
+
+
+def _column(values: Float[Array, " terms"], beside: Wealth) -> Float[Array, "terms *ones"]:
+    return values.reshape(-1, *(1,) * beside.ndim)
 
 
 class WeightedExponential(AbstractUtility):
@@ -156,12 +163,13 @@ class WeightedExponential(AbstractUtility):
         return None
 
     def log_marginal(self, wealth: Wealth) -> tuple[Wealth, Wealth]:
-        offsets = jnp.zeros((self.gammas.size, *wealth.shape), wealth.dtype)
-        return _ExponentialMarginal(self.weights, self.gammas, offsets)(wealth)
+        factors = _column(self.weights * self.gammas, wealth)
+        return _ExponentialMarginal(self.gammas, jnp.zeros_like(factors), factors)(wealth)
 
     def marginal(self, worst: Wealth, best: Wealth, alpha: Float[Array, ""]) -> AbstractMarginal:
-        offsets = _log_blend(alpha, jnp.stack([self._exponents(worst), self._exponents(best)]))
-        return _ExponentialMarginal(self.weights, self.gammas, offsets)
+        worst, best, scale = _blend(alpha, self._exponents(worst), self._exponents(best))
+        factors = (worst + best) * _column(self.weights * self.gammas, scale[0])
+        return _ExponentialMarginal(self.gammas, scale, factors)
 
     def expectation(
         self, wealth: Float[Array, "2 n"], log_mass: Float[Array, " n"], alpha: Float[Array, ""]
@@ -173,7 +181,7 @@ class WeightedExponential(AbstractUtility):
         return -jnp.exp(log_cases), -jnp.exp(log_value), self._inverse_of_log(log_value)
 
     def _exponents(self, wealth: Wealth) -> Float[Array, "terms *shape"]:
-        return -jnp.expand_dims(self.gammas, tuple(range(1, wealth.ndim + 1))) * wealth[None]
+        return -_column(self.gammas, wealth) * wealth[None]
 
     def _inverse_of_log(self, log_value: Float[Array, ""]) -> Float[Array, ""]:
         def gap(wealth: Array) -> Array:

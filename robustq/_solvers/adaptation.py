@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .._model import normal
 from .grid import Grid, Rule, farthest_score, spread
 from .terms import Scalar, Terms, Vector
+from .vectors import dot, interpolate, placed
 
 Edges = Float[Array, " base"]
 
@@ -47,12 +48,10 @@ def review(
     errors = _panel_errors(integrands * jnp.where(counts, 1, 0.01).astype(q.dtype)[:, None], rule)
     owner = jnp.sum(grid.edges[:-1, None] >= edges[None, 1:-1], axis=1)
     # A panel's error goes like its width to the power 2 · order.
-    need = (jnp.zeros(panels, q.dtype).at[owner].add(errors) + 1e-5 * tolerance) ** (
-        0.5 / rule.order
-    )
+    need = (placed(errors, owner, panels) + 1e-5 * tolerance) ** (0.5 / rule.order)
     running = jnp.concatenate([jnp.zeros(1, q.dtype), jnp.cumsum(need)])
     even = interpolate(np.linspace(0, 1, panels + 1, dtype=q.dtype) * running[-1], running, edges)
-    even = even.at[0].set(edges[0]).at[-1].set(edges[-1])
+    even = jnp.concatenate([edges[:1], even[1:-1], edges[-1:]])
     uneven = may_move & (errors.sum() > tolerance) & (need.max() > 1.2 * need.mean())
     following = jnp.where(widened, spread(wider, panels), jnp.where(uneven, even, edges))
     return Review(truncation, errors.sum(), following, widened | uneven)
@@ -80,16 +79,8 @@ def _panel_errors(integrands: Float[Array, "rows n"], rule: Rule) -> Float[Array
     degrees = np.array([3, 4, 6, 7])
     basis = np.polynomial.legendre.legvander(nodes, 7)[:, degrees] * (2 * degrees + 1)
     values = integrands.reshape(len(integrands), -1, rule.size)[..., rule.inner]
-    sizes = jnp.abs(values @ basis.astype(values.dtype))
+    sizes = jnp.abs(jnp.stack([dot(values, row) for row in basis.T.astype(values.dtype)], -1))
     middle, top = sizes[..., 0] + sizes[..., 1], sizes[..., 2] + sizes[..., 3]
     # The rule is exact up to degree 15: three more such falls.
     fall = jnp.minimum(top / (middle + jnp.finfo(top.dtype).tiny), 1)
     return jnp.max(0.2 * top * fall**3, axis=0)
-
-
-def interpolate(points: Array, knots: Vector, values: Vector) -> Array:
-    """Linear interpolation, level beyond the ends, for knots that may repeat."""
-    right = jnp.clip(jnp.searchsorted(knots, points), 1, knots.size - 1)
-    width = knots[right] - knots[right - 1]
-    share = jnp.clip((points - knots[right - 1]) / jnp.where(width > 0, width, 1), 0, 1)
-    return values[right - 1] + share * (values[right] - values[right - 1])

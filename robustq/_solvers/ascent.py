@@ -9,8 +9,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .budget import Blocks, Budget, spend
 from .grid import Grid
-from .projection import Labels, block_max, block_sum, pool
+from .projection import Labels, block_totals, pool
 from .terms import Scalar, Terms, Vector, moved
+from .vectors import combine, dot, take
 
 _TRUSTING_STEPS = 8
 
@@ -47,9 +48,28 @@ class Iterate(NamedTuple):
         )
 
 
+class _Lagrangian(NamedTuple):
+    """Σ mass · V(q) - λ Σ price · q, for q between the grid's floor and `cap`."""
+
+    grid: Grid
+    cap: Scalar
+    net: Vector
+    springs: Springs | None
+
+    def price(self, q: Vector) -> Vector:
+        if self.springs is None:
+            return self.net
+        return self.net + self.springs.stiffness * (q - self.springs.anchor)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether prices are the market's own, and so positive."""
+        return self.springs is None and not self.grid.shares.size
+
+
 def net_price(grid: Grid, subsidies: Float[Array, " averages"]) -> Vector:
     """The nodes' prices, less what the averages' multipliers pay for wealth there."""
-    return grid.price - subsidies @ grid.shares if subsidies.size else grid.price
+    return grid.price - combine(subsidies, grid.shares)
 
 
 def ascend(
@@ -66,107 +86,107 @@ def ascend(
     Steps are first taken whole. If that has not converged, the safeguard sets in: a node that
     turns back may go only half as far as it came, which brackets its optimum as bisection does.
     """
-    states, cap = grid.states, terms.cap
-    limits = jnp.finfo(grid.z.dtype)
-    net = net_price(grid, start.subsidies)
-    typical = (terms.x if budget is not None else grid.price @ start.q) / grid.price.sum()
+    lagrangian = _Lagrangian(grid, terms.cap, net_price(grid, start.subsidies), springs)
+    typical = (dot(grid.price, start.q) if budget is None else terms.x) / grid.price.sum()
 
-    def price_at(q: Vector) -> Vector:
-        return net if springs is None else net + springs.stiffness * (q - springs.anchor)
-
-    def step(state: tuple[Iterate, Vector]) -> tuple[Iterate, Vector]:
+    def guarded_step(state: tuple[Iterate, Vector]) -> tuple[Iterate, Vector]:
         now, previous = state
-        target, metric = _scaled_gradient(grid, now.q, now.log_multiplier, price_at(now.q))
-        level, last = pool(target, metric, states.floor, jnp.full_like(target, jnp.inf))
-        level = jnp.minimum(level, cap)
-
-        # One Newton step per block, in logarithms, where exponential utility is linear.
-        log_marginal, aversion = states.marginal(level)
-        log_gain = grid.log_mass + log_marginal - now.log_multiplier
-        peak = block_max(log_gain, last)
-        gain, price = jnp.exp(log_gain - peak), price_at(level)
-        columns = [
-            gain,
-            gain * aversion,
-            price,
-            jnp.abs(gain - price * jnp.exp(jnp.minimum(-peak, 0.9 * math.log(limits.max)))),
-        ]
-        if springs is not None:
-            columns.append(springs.stiffness)
-        gains, curvature, prices, strain, *stiffness = block_sum(jnp.stack(columns, 1), last).T
-        # A block that is paid to hold wealth has no optimum of its own; it rises into the next.
-        paid = prices < 0
-        prices = jnp.maximum(jnp.abs(prices), limits.tiny)
-        excess = peak + jnp.log(gains) - jnp.log(prices)
-        excess = jnp.where(paid, 2 + jnp.abs(excess), excess)
-        block_tolerance = 1 / (curvature / gains + sum(stiffness) / prices)
-        pole = None if states.pole is None else states.pole[last]
-        blocks = Blocks(level, excess, block_tolerance, states.floor[last], cap, pole)
-        if budget is None:
-            change = jnp.zeros_like(now.log_multiplier)
-            q, give = blocks.respond(change)
-        else:
-            change, q, give = spend(blocks, budget, grid.price, states.floor)
-
-        noise = 64 * limits.eps * (1 + jnp.abs(log_marginal) + jnp.abs(now.log_multiplier))
-        noise *= (
-            grid.price / jnp.maximum(jnp.abs(price), limits.tiny) if net is not grid.price else 1
-        )
-        scale = jnp.minimum(block_tolerance, q + typical) + limits.tiny
-        # Newton's correction says how well the levels are known, the whole step how well the
-        # blocks are; blocks change only at their ends, so that is the milder test.
-        distance = jnp.maximum(jnp.abs(q - level), 1e-3 * jnp.abs(q - now.q))
-        error = jnp.maximum(distance - noise * block_tolerance - 8 * limits.eps * q, 0) / scale
-        error = jnp.maximum(
-            error.max(), 1e-3 * jnp.abs(change) - limits.eps * jnp.abs(now.log_multiplier)
-        )
-        held = (give == 0) | (strain > (limits.eps**0.6 + 4 * noise + 8 * tolerance) * gains) & (
-            block_sum(jnp.ones_like(q), last) > 1
-        )
-
-        move = q - now.q
-        turned = (now.steps - start.steps >= _TRUSTING_STEPS) & (move * previous < 0)
-        most = 0.5 * jnp.abs(previous)
-        move = jnp.where(turned & (error > tolerance), jnp.clip(move, -most, most), move)
-        q = jnp.where(move == q - now.q, q, now.q + move)
-        log_multiplier = now.log_multiplier + change
-        return Iterate(
-            q, log_multiplier, now.subsidies, last, give, held, error, now.steps + 1
-        ), move
+        new = _step(lagrangian, budget, now, typical, tolerance)
+        move, most = new.q - now.q, 0.5 * jnp.abs(previous)
+        guarded = (now.steps - start.steps >= _TRUSTING_STEPS) & (new.error > tolerance)
+        cut = guarded & (move * previous < 0) & (jnp.abs(move) > most)
+        move = jnp.where(cut, -0.5 * previous, move)
+        return new._replace(q=jnp.where(cut, now.q + move, new.q)), move
 
     def unfinished(state: tuple[Iterate, Vector]) -> Array:
         return (state[0].error > tolerance) & (state[0].steps < max_steps)
 
     start = start._replace(error=jnp.full_like(start.error, jnp.inf))
-    return jax.lax.while_loop(unfinished, step, (start, jnp.zeros_like(start.q)))[0]
+    return jax.lax.while_loop(unfinished, guarded_step, (start, jnp.zeros_like(start.q)))[0]
+
+
+def _step(
+    lagrangian: _Lagrangian, budget: Budget | None, now: Iterate, typical: Scalar, tolerance: Scalar
+) -> Iterate:
+    """A projected gradient step, which finds the blocks, then a Newton step on their levels."""
+    grid, limits = lagrangian.grid, jnp.finfo(now.q.dtype)
+    target, metric = _scaled_gradient(lagrangian, now.q, now.log_multiplier)
+    level, last = pool(target, metric, grid.states.floor, jnp.full_like(target, jnp.inf))
+    level = jnp.minimum(level, lagrangian.cap)
+    blocks, strain, noise = _linearise(lagrangian, level, last, now.log_multiplier)
+    if budget is None:
+        change = jnp.zeros_like(now.log_multiplier)
+        q, give = blocks.respond(change)
+    else:
+        change, q, give = spend(blocks, budget, grid.price, grid.states.floor)
+
+    # Newton's correction says how well the levels are known, the whole step how well the blocks
+    # are; blocks change only at their ends, so that is the milder test.
+    distance = jnp.maximum(jnp.abs(q - level), 1e-3 * jnp.abs(q - now.q))
+    distance -= noise * blocks.tolerance + 8 * limits.eps * q
+    error = jnp.max(distance / (jnp.minimum(blocks.tolerance, q + typical) + limits.tiny))
+    drift = 1e-3 * jnp.abs(change) - limits.eps * jnp.abs(now.log_multiplier)
+    # Nodes that are pooled only because they coincide are still on the free curve.
+    pooled = (last > jnp.arange(q.size, dtype=last.dtype)) | (jnp.roll(last, 1) == last)
+    held = (give == 0) | (pooled & (strain > limits.eps**0.6 + 4 * noise + 8 * tolerance))
+    error = jnp.maximum(jnp.maximum(error, drift), 0)
+    log_multiplier = now.log_multiplier + change
+    return Iterate(q, log_multiplier, now.subsidies, last, give, held, error, now.steps + 1)
 
 
 def _scaled_gradient(
-    grid: Grid, q: Vector, log_multiplier: Scalar, price: Vector
+    lagrangian: _Lagrangian, q: Vector, log_multiplier: Scalar
 ) -> tuple[Vector, Vector]:
     """A target for each node, and the metric in which target - q is the Lagrangian's gradient.
 
     The target is a Newton step on log(gain / price), and the metric is the risk aversion times
     the logarithmic mean of the two.
     """
-    limits = jnp.finfo(q.dtype)
+    grid, limits = lagrangian.grid, jnp.finfo(q.dtype)
     log_marginal, aversion = grid.states.marginal(q)
-    log_gain = grid.log_mass + log_marginal - log_multiplier
-    if price is grid.price:
+    log_gain, price = grid.log_mass + log_marginal - log_multiplier, lagrangian.price(q)
+    if lagrangian.is_plain:
         log_price = grid.log_mass + grid.states.log_price
     else:
         log_price = jnp.log(jnp.maximum(jnp.abs(price), limits.tiny))
     ratio = log_gain - log_price
     size = jnp.abs(ratio) + limits.eps**2
-    shortfall = -jnp.expm1(-size)
-    step = jnp.where(price < 0, size * (2 - shortfall) / shortfall, ratio) / aversion
-    largest = jnp.minimum(jnp.maximum(log_gain, log_price), 0.4 * math.log(limits.max))
-    metric = aversion * jnp.exp(largest) * shortfall / size
+    gap = -jnp.expm1(-size)  # Between gain and price, as a share of the larger.
+    step = ratio if lagrangian.is_plain else jnp.where(price < 0, size * (2 - gap) / gap, ratio)
+    step /= aversion
+    larger = jnp.minimum(jnp.maximum(log_gain, log_price), 0.4 * math.log(limits.max))
+    metric = aversion * jnp.exp(larger) * gap / size
     target, _ = moved(q, step, grid.states.pole)
     if grid.states.pole is not None:
-        metric *= jnp.where(
-            jnp.abs(step) * aversion > limits.eps**0.5,
-            jnp.abs(step / jnp.where(target == q, step, target - q)),
-            1,
-        )
+        bend = jnp.abs(step / jnp.where(target == q, step, target - q))
+        metric *= jnp.where(jnp.abs(step) * aversion > limits.eps**0.5, bend, 1)
     return target, jnp.clip(metric, limits.tiny / limits.eps, limits.max * limits.eps)
+
+
+def _linearise(
+    lagrangian: _Lagrangian, level: Vector, last: Labels, log_multiplier: Scalar
+) -> tuple[Blocks, Vector, Vector]:
+    """The blocks' conditions to first order, in logarithms, where exponential utility is linear.
+
+    Also how hard each block's nodes pull against each other, and the rounding in its condition.
+    """
+    grid, limits = lagrangian.grid, jnp.finfo(level.dtype)
+    log_marginal, aversion = grid.states.marginal(level)
+    log_gain, price = grid.log_mass + log_marginal - log_multiplier, lagrangian.price(level)
+    (peak,) = block_totals((log_gain,), last, peak=True)
+    gain = jnp.exp(log_gain - peak)
+    pull = jnp.abs(gain - price * jnp.exp(jnp.minimum(-peak, 0.9 * math.log(limits.max))))
+    springs = () if lagrangian.springs is None else (lagrangian.springs.stiffness,)
+    gains, curvature, prices, strain, *stiffness = block_totals(
+        (gain, gain * aversion, price, pull, *springs), last
+    )
+    size = jnp.maximum(jnp.abs(prices), limits.tiny)
+    excess = peak - jnp.log(jnp.maximum(size / gains, limits.tiny))
+    noise = 64 * limits.eps * (1 + jnp.abs(log_marginal) + jnp.abs(log_multiplier))
+    if not lagrangian.is_plain:
+        # A block that is paid to hold wealth has no optimum of its own; it rises into the next.
+        excess = jnp.where(prices < 0, 2 + jnp.abs(excess), excess)
+        noise *= grid.price / jnp.maximum(jnp.abs(price), limits.tiny)
+    tolerance = 1 / sum((each / size for each in stiffness), curvature / gains)
+    floor, pole = jax.tree.map(lambda row: take(row, last), (grid.states.floor, grid.states.pole))
+    return Blocks(level, excess, tolerance, floor, lagrangian.cap, pole), strain / gains, noise

@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 
 from .ascent import Iterate, net_price
 from .grid import Grid
-from .projection import block_sum
+from .projection import block_totals
 from .terms import Scalar, Terms
+from .vectors import combine, dot
 
 Subsidies = Float[Array, " averages"]
 
@@ -44,14 +45,16 @@ def meet_averages(
     top_shares = jax.lax.cumsum(grid.shares, axis=1, reverse=True)
 
     def room(subsidies: Subsidies, direction: Subsidies) -> Scalar:
-        rate = direction @ top_shares
+        rate = combine(direction, top_shares)
         bounded = (rate > 0) & (not terms.caps)
-        return jnp.min(jnp.where(bounded, (top_price - subsidies @ top_shares) / rate, jnp.inf))
+        return jnp.min(
+            jnp.where(bounded, (top_price - combine(subsidies, top_shares)) / rate, jnp.inf)
+        )
 
     def step(search: _Search) -> _Search:
         now = ascend(search.now._replace(subsidies=search.trial))
         subsidies = now.subsidies
-        miss = terms.least - grid.shares @ now.q
+        miss = terms.least - dot(grid.shares, now.q)
         active = (subsidies > 0) | (miss > 0)
         error = jnp.max(
             jnp.where(active, jnp.abs(miss) / (jnp.abs(terms.least) + eps * terms.x), 0)
@@ -67,7 +70,7 @@ def meet_averages(
         ahead = jnp.where(zero_at <= length, 0, subsidies + length * direction)
 
         taken = subsidies - search.origin
-        before, after = taken @ search.origin_miss, taken @ miss
+        before, after = dot(taken, search.origin_miss), dot(taken, miss)
         overshot = after < -0.5 * before
         back = search.origin + taken * jnp.clip(before / (before - after), 0.25, 0.5)
         trial = jnp.where(overshot, back, ahead)
@@ -101,12 +104,12 @@ def _newton_direction(
 ) -> Subsidies:
     """The change of subsidies that closes `miss` if blocks stay as they are and λ keeps the budget."""
     limits = jnp.finfo(miss.dtype)
-    sums = block_sum(jnp.column_stack([net_price(grid, now.subsidies), grid.shares.T]), now.last)
-    response = (now.give / jnp.maximum(sums[:, 0], limits.tiny**0.5))[:, None] * sums[:, 1:]
+    prices, *shares = block_totals((net_price(grid, now.subsidies), *grid.shares), now.last)
+    responses = [now.give / jnp.maximum(prices, limits.tiny**0.5) * share for share in shares]
     if budgeted:
-        spending = jnp.maximum(grid.price @ now.give, limits.tiny)
-        response -= jnp.outer(now.give, grid.price @ response / spending)
-    slopes = grid.shares @ response
+        spending = jnp.maximum(dot(grid.price, now.give), limits.tiny)
+        responses = [each - now.give * (dot(grid.price, each) / spending) for each in responses]
+    slopes = jnp.stack([dot(grid.shares, each) for each in responses], axis=1)
     identity = jnp.eye(miss.size, dtype=miss.dtype)
     # Where an average does not respond, this makes a long step, which the caller cuts short.
     damping = limits.eps**0.8 * jnp.abs(slopes).max() + limits.eps * jnp.abs(miss).max()
@@ -118,7 +121,7 @@ def _newton_direction(
         direction = solve_small(system, jnp.where(active, miss, 0))
     direction = jnp.where((now.subsidies > 0) | (direction > 0), direction, 0)
     steepest = jnp.where((now.subsidies > 0) | (miss > 0), miss, 0) / (damping + limits.tiny)
-    return jnp.where(direction @ miss > 0, direction, steepest)
+    return jnp.where(dot(direction, miss) > 0, direction, steepest)
 
 
 def solve_small(matrix: Float[Array, "k k"], vector: Float[Array, " k"]) -> Float[Array, " k"]:

@@ -1,5 +1,6 @@
 """Free boundaries: where Q leaves a flat or a bound. Panel edges put on them are *cuts*."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from .._model import normal
 from .ascent import Iterate, Springs
 from .grid import Grid, Rule, pieces_of
 from .terms import Pieces, Scalar, States, Terms, Vector
+from .vectors import combine, largest, placed
 
 PerCut = Float[Array, " cuts"]
 
@@ -29,8 +31,7 @@ class Cuts(NamedTuple):
 
     def holders(self, grid: Grid, rule: Rule) -> Int[Array, " cuts"]:
         """The nearest Gauss node on the held side, on a grid that was given the cuts first."""
-        places = jnp.arange(grid.origins.size, dtype=jnp.int32)
-        edge = jnp.zeros_like(places).at[grid.origins].set(places)[: self.z.size]
+        edge = grid.places[: self.z.size]
         skip = int(rule.ends > 0)
         node = edge * rule.size + jnp.where(self.held_below, -1 - skip, skip).astype(jnp.int32)
         return jnp.clip(node, 0, grid.z.size - 1)
@@ -43,7 +44,7 @@ def free_gap(
     ratio = states.marginal(q)[0] - log_multiplier - states.log_price
     if not subsidies.size:
         return ratio
-    return jnp.expm1(jnp.minimum(ratio, 30)) + subsidies @ states.weights * jnp.exp(
+    return jnp.expm1(jnp.minimum(ratio, 30)) + combine(subsidies, states.weights) * jnp.exp(
         -states.log_price
     )
 
@@ -104,10 +105,8 @@ def locate(
     weight = jnp.maximum(density / jnp.where(moving > 0, moving, 1), jnp.exp(normal.log_density(z)))
     weight = jnp.minimum(weight[:-1], 1)
     # When there are more boundaries than places, the widest gaps that cost the most go first.
-    urgency = jnp.maximum((weight * (z[1:] - z[:-1]) ** 2).astype(jnp.float32), 1e-30)
-    urgency, chosen = jax.lax.top_k(
-        jnp.concatenate([jnp.where(ends, urgency, 0), jnp.where(starts, urgency, 0)]), count
-    )
+    urgency = jnp.maximum(weight * (z[1:] - z[:-1]) ** 2, 1e-20)
+    chosen, wanted = largest(jnp.where(jnp.stack([ends, starts]), urgency[None], 0).ravel(), count)
     held_below = chosen < gaps
     gap = jnp.where(held_below, chosen, chosen - gaps)
     holder = jnp.where(held_below, gap, gap + 1)
@@ -117,7 +116,7 @@ def locate(
     def function(point: PerCut) -> tuple[PerCut, Array]:
         return departure(terms, point, pieces, level, follows, now.log_multiplier, now.subsidies)
 
-    root, found, on_floor = _crossing(function, z[gap], z[gap + 1], urgency > 0)
+    root, found, on_floor = _crossing(function, z[gap], z[gap + 1], wanted)
     stepwise = [row for row, rising in enumerate(terms.rising_floors) if not rising]
     movable = (level > grid.states.floors[jnp.array(stepwise)].max(axis=0)[holder]) & (
         level < terms.cap
@@ -129,7 +128,9 @@ def locate(
     return cuts, jnp.where(found, distance, 0), weight[gap]
 
 
-def _crossing(function, left: PerCut, right: PerCut, wanted: Array) -> tuple[PerCut, Array, Array]:
+def _crossing(
+    function: Callable[[PerCut], tuple[PerCut, Array]], left: PerCut, right: PerCut, wanted: Array
+) -> tuple[PerCut, Array, Array]:
     """Zeros of `function` by the Anderson-Björck secant method, whether found, and its flag.
 
     The first two rounds evaluate the ends, so that `function` is compiled once.
@@ -178,9 +179,8 @@ def springs_at(
         lambda z: terms.at(z, pieces).floors[rising].max(axis=0), (z,), (jnp.ones_like(z),)
     )
     log_gain = jnp.minimum(states.marginal(states.floor)[0] - log_multiplier, 30)
-    loss = jnp.exp(states.log_price) - subsidies @ states.weights - jnp.exp(log_gain)
+    loss = jnp.exp(states.log_price) - combine(subsidies, states.weights) - jnp.exp(log_gain)
     active = cuts.on_floor & (slope > 0) & (loss > 0)
     stiffness = jnp.exp(normal.log_density(z)) * loss / jnp.where(active, slope, 1)
-    blank = jnp.zeros_like(grid.z)
-    nodes = jnp.where(active, holders, blank.size)
-    return Springs(*(blank.at[nodes].set(values, mode="drop") for values in (stiffness, anchor)))
+    nodes = jnp.where(active, holders, grid.z.size)
+    return Springs(*(placed(values, nodes, grid.z.size) for values in (stiffness, anchor)))

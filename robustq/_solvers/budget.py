@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool
 
 from .newton import bracketed_newton
 from .terms import Scalar, Vector, moved
+from .vectors import dot
 
 
 class Blocks(NamedTuple):
@@ -36,8 +37,8 @@ class Budget(NamedTuple):
 
     @classmethod
     def of(cls, x: Scalar, price: Vector, floor: Vector, cap: Scalar) -> "Budget":
-        surplus = x - price @ floor
-        return cls(surplus, surplus <= 64 * jnp.finfo(x.dtype).eps * x, x >= cap * price.sum())
+        surplus, eps = x - dot(price, floor), jnp.finfo(x.dtype).eps
+        return cls(surplus, surplus <= 64 * eps * x, x * (1 + 64 * eps) >= cap * price.sum())
 
 
 def spend(
@@ -62,11 +63,13 @@ def spend(
         return miss > 0, change + jnp.where(final & ~(slope > 0), 0, step), final
 
     change = bracketed_newton(propose, jnp.zeros_like(budget.surplus))
-    # With nothing to spend, λ is the least at which every block stays on its floor.
-    leaving = blocks.excess + (blocks.level - blocks.floor) / blocks.tolerance
-    last_to_leave = leaving.max()
-    change = jnp.where(budget.exhausted, last_to_leave, jnp.where(budget.ample, 0, change))
+    # With nothing to spend, λ is the least at which every block stays on its floor. With more
+    # than the cap costs it is zero, and the greatest that keeps every block on the cap stands in.
+    bound = jnp.where(budget.ample, blocks.cap, blocks.floor)
+    leaving = blocks.excess + (blocks.level - bound) / blocks.tolerance
+    first_to_leave = jnp.where(budget.ample, leaving.min(), leaving.max())
+    change = jnp.where(corner, first_to_leave, change)
     level, give = blocks.respond(change)
-    level = jnp.where(budget.exhausted, floor, jnp.where(budget.ample, blocks.cap, level))
-    waiting = jnp.where(budget.exhausted & (leaving == last_to_leave), blocks.tolerance, 0)
+    level = jnp.where(budget.ample, blocks.cap, jnp.where(budget.exhausted, floor, level))
+    waiting = jnp.where(~budget.ample & (leaving == first_to_leave), blocks.tolerance, 0)
     return change, level, jnp.where(corner, waiting, give)

@@ -1,5 +1,7 @@
 """The cheapest payoff that meets a problem's constraints."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,10 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._model.part import in_one_precision, is_valid
 from .._model.problem import Problem
-from .adaptation import interpolate
+from .ellipsoid import maximise
 from .failure import constant
 from .grid import Grid, Rule, build, first_span, spread
-from .terms import Scalar, Terms
+from .terms import Scalar, Terms, Vector
 
 Subsidies = Float[Array, " averages"]
 
@@ -72,7 +74,7 @@ def _cheapest(terms: Terms) -> tuple[Scalar, Subsidies]:
         paid = jnp.sum(
             jnp.where(levels[None] >= levels[:, None], (subsidies * heights)[None], 0), 1
         )
-        jumps = interpolate(-jnp.log(paid), -grid.states.log_price, grid.z)
+        jumps = jnp.interp(-jnp.log(paid), -grid.states.log_price, grid.z)
         return jumps, state[0], subsidies
 
     zeros = jnp.zeros(len(terms.averages), span.dtype)
@@ -81,56 +83,41 @@ def _cheapest(terms: Terms) -> tuple[Scalar, Subsidies]:
     return jnp.maximum(_dual(terms, grid, subsidies)[0], grid.price @ grid.states.floor), jumps
 
 
-def _dual(terms: Terms, grid: Grid, subsidies: Subsidies) -> tuple[Scalar, Subsidies]:
-    """A lower bound on the price, tight at the best subsidies, and its gradient in them.
+def sums_above(rows: Float[Array, "rows n"]) -> Float[Array, "rows n+1"]:
+    """Each row's sum from each node up, and from beyond the last."""
+    return jax.lax.cumsum(jnp.pad(rows, ((0, 0), (0, 1))), axis=1, reverse=True)
 
-    Wealth is bought in layers. Each covers the states from some node up, and must reach down to
-    where the floor needs it; it reaches further if the subsidies make that cheaper.
+
+def cheapest_layers(
+    tops: Float[Array, "rows n+1"], net: Float[Array, " n+1"], floor: Vector, ceiling: Scalar
+) -> Float[Array, " rows"]:
+    """The totals of `tops` for the payoff between `floor` and `ceiling` that is cheapest by `net`.
+
+    Wealth is bought in layers. Each covers the states from some node up, at the price `net` of
+    that node, and must reach down to where the floor needs it; it reaches further if that is cheaper.
     """
-    floor = grid.states.floor
-    rows = jnp.pad(jnp.vstack([grid.price, grid.shares]), ((0, 0), (0, 1)))
-    tops = jax.lax.cumsum(rows, axis=1, reverse=True)
-    net = tops[0] - subsidies @ tops[1:]
-    cheapest = jax.lax.cummin(jax.lax.stop_gradient(net))
-    reach = jax.lax.cummax(jnp.where(net <= cheapest, jnp.arange(net.size), 0))
+    reach = jax.lax.cummax(jnp.where(net <= jax.lax.cummin(net), jnp.arange(net.size), 0))
+    layers = jnp.diff(floor, prepend=jnp.zeros(1, floor.dtype), append=ceiling[None])
+    return tops[:, reach] @ layers
+
+
+def _dual(terms: Terms, grid: Grid, subsidies: Subsidies) -> tuple[Scalar, Subsidies]:
+    """A lower bound on the price, tight at the best subsidies, and its gradient in them."""
+    floor, tops = grid.states.floor, sums_above(jnp.vstack([grid.price, grid.shares]))
     # Without a cap, no optimal payoff rises above what the plain one's price buys outright.
     plain = grid.price @ jnp.maximum(floor, terms.least.max())
     narrowest = jnp.min(jnp.where(grid.shares > 0, tops[:1, :-1], jnp.inf))
-    mass = jnp.sum(jnp.exp(grid.log_mass))
-    ceiling = floor[-1] + jnp.minimum(2 * plain / narrowest, 1e6 * plain * mass / tops[0, 0])
+    ceiling = floor[-1] + jnp.minimum(2 * plain / narrowest, 1e6 * plain / tops[0, 0])
     ceiling = jnp.where(terms.cap < ceiling, terms.cap, jax.lax.stop_gradient(ceiling))
-    layers = jnp.diff(floor, prepend=jnp.zeros(1, floor.dtype), append=ceiling[None])
-    bought = tops[:, reach] @ layers
+    net = jax.lax.stop_gradient(tops[0] - subsidies @ tops[1:])
+    bought = cheapest_layers(tops, net, floor, ceiling)
     miss = terms.least - bought[1:]
     return bought[0] + subsidies @ miss, miss
 
 
 def _best_subsidies(terms: Terms, grid: Grid) -> Subsidies:
-    """Maximise `_dual`, concave but not smooth, by the ellipsoid method: bisection for one."""
-    count, dtype = len(terms.averages), grid.z.dtype
     # Without a cap a subsidy cannot pass the price of a sure unit; with one, it can.
-    radius = (1e4 if terms.caps else 1) * grid.price.sum()
-    along = count / (count + 1)
-    across = count / (count**2 - 1) ** 0.5 if count > 1 else along
-
-    def shrink(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        centre, axes, best, best_value = state
-        value, slope = _dual(terms, grid, jnp.maximum(centre, 0))
-        better = value > best_value
-        best = jnp.where(better, jnp.maximum(centre, 0), best)
-        slope = jnp.where(centre.min() < 0, (centre < 0).astype(dtype), slope)
-        direction = slope @ axes
-        length = jnp.linalg.norm(direction)
-        direction = jnp.where(length > 0, direction / length, 0)
-        reach = axes @ direction
-        axes = across * axes + (along - across) * jnp.outer(reach, direction)
-        if count == 1:
-            axes = 0.5 * state[1]
-        return centre + reach / (count + 1), axes, best, jnp.maximum(value, best_value)
-
-    digits = -np.log(jnp.finfo(dtype).eps) * 0.8 + (9 if terms.caps else 0)
-    rounds = round(digits * (1.5 if count == 1 else 2 * count**2))
-    zeros = jnp.zeros(count, dtype)
-    axes = radius * count**0.5 / 2 * jnp.eye(count, dtype=dtype)
-    start = (zeros + radius / 2, axes, zeros, jnp.zeros((), dtype))
-    return jax.lax.fori_loop(0, rounds, shrink, start)[2]
+    factor = 1e4 if terms.caps else 1
+    precision = float(jnp.finfo(grid.z.dtype).eps) ** 0.8 / factor
+    dual = functools.partial(_dual, terms, grid)
+    return maximise(dual, len(terms.averages), factor * grid.price.sum(), precision)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._model import normal
 from .terms import Pieces, States, Terms, Vector
+from .vectors import ordering, take
 
 
 class Rule(NamedTuple):
@@ -42,7 +43,7 @@ class Grid(NamedTuple):
     """Nodes in rising order, panel after panel, and the problem's data on them."""
 
     edges: Float[Array, " panels+1"]
-    origins: Int[Array, " panels+1"]  # Each edge's place among those given, or beyond for a break.
+    places: Int[Array, " panels+1"]  # Where among the edges each given one went.
     pieces: Pieces  # By panel.
     z: Vector
     log_mass: Vector
@@ -57,8 +58,8 @@ def build(terms: Terms, rule: Rule, given: Float[Array, " edges"]) -> Grid:
     low, high = jax.lax.stop_gradient((given.min(), given.max()))
     breaks = [jnp.clip(scores, low, high) for scores in sources if scores is not None]
     edges = jnp.concatenate([given, *breaks])
-    origins = jnp.argsort(edges).astype(jnp.int32)
-    edges = edges[origins]
+    origins, places = ordering(edges)
+    edges = take(edges, origins)
     # Counting edges, not comparing scores, keeps a panel of no width on its side of a break.
     pieces, start = [], given.size
     for scores in sources:
@@ -75,12 +76,12 @@ def build(terms: Terms, rule: Rule, given: Float[Array, " edges"]) -> Grid:
     states = terms.at(z.ravel(), by_node)
     price = jnp.exp(log_mass + states.log_price)
     shares = states.weights * jnp.exp(log_mass)[None]
-    return Grid(edges, origins, tuple(pieces), z.ravel(), log_mass, price, shares, states)
+    return Grid(edges, places, tuple(pieces), z.ravel(), log_mass, price, shares, states)
 
 
 def pieces_of(pieces: Pieces, panels: Int[Array, " k"]) -> Pieces:
     """The pieces that hold on the given panels."""
-    return tuple(None if piece is None else piece[panels] for piece in pieces)
+    return tuple(None if piece is None else take(piece, panels) for piece in pieces)
 
 
 def farthest_score(dtype: np.dtype) -> float:

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .adaptation import Edges, interpolate, review
+from .adaptation import Edges, Review, review
 from .ascent import Iterate, ascend
 from .averages import meet_averages
 from .boundaries import Cuts, locate, springs_at
 from .budget import Budget
 from .grid import Grid, Rule, build, first_span, spread
 from .terms import Scalar, Terms, Vector
+from .vectors import interpolate
 
 _MAX_PASSES = 20
 
@@ -25,6 +26,7 @@ class Plan(NamedTuple):
     cuts: int
     tolerance: float
     max_steps: int
+    moves: int  # The most times that the cuts are moved.
 
 
 class Layout(NamedTuple):
@@ -96,10 +98,15 @@ def refine(
             offset += jnp.where(cuts.on_floor.sum() == layout.cuts.on_floor.sum(), 0, 1e-3)
         bare = budget.exhausted & budgeted
         q = jnp.where(bare, floor, optimum.q)
-        judged = review(terms, grid, rule, layout.base, q, offset < 1e-3, plan.tolerance)
-        cuts = cuts._replace(z=jnp.where(cuts.used, cuts.z, judged.edges[-1]))
         # Derivatives are off by about a cut's offset, everything else by its square.
-        settled = ~judged.changed & (offset <= 0.1 * plan.tolerance**0.5)
+        placed = (offset <= 0.1 * plan.tolerance**0.5) | (before.count >= plan.moves)
+        judged = jax.lax.cond(
+            placed | (before.count >= 2),
+            lambda: review(terms, grid, rule, layout.base, q, offset < 1e-3, plan.tolerance),
+            lambda: Review(0 * offset, 0 * offset, layout.base, jnp.asarray(False)),
+        )
+        cuts = cuts._replace(z=jnp.where(cuts.used, cuts.z, judged.edges[-1]))
+        settled = placed & ~judged.changed
         settled &= ~rough | ((optimum.error <= 0.1 * plan.tolerance**0.5) & (not terms.averages))
         return Pass(
             layout,

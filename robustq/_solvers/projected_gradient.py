@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._model.problem import Problem
+from .ascent import net_price
 from .cheapest import screen
 from .curve import GridCurve, is_unbounded
 from .derivatives import Optimum, attach
+from .fusion import fused
 from .grid import Grid, Rule
-from .ascent import net_price
 from .passes import Pass, Plan, refine
 from .projection import block_sum
 from .solution import AbstractSolver, Outcome
@@ -74,13 +75,13 @@ class ProjectedGradient(AbstractSolver):
             )
         single = terms.x.dtype != jnp.float64
         tolerance = max(self.tolerance or 1e-10, 1e-5 if single else 0)
-        return Plan(rule, panels, cuts, tolerance, self.max_steps)
+        return Plan(rule, panels, cuts, tolerance, self.max_steps, 20 if breaks <= 128 else 1)
 
     def search(self, problem: Problem, log_multiplier: Scalar | None) -> tuple[Pass, Array]:
         terms = Terms.of(problem)
         plan = self._plan(terms)
         infeasible, hints = screen(terms, budgeted=log_multiplier is None)
-        found = refine(terms, log_multiplier, plan, hints, infeasible)
+        found = fused(refine, terms, log_multiplier, plan, hints, infeasible)
         if log_multiplier is None:
             infeasible |= found.budget.surplus < -10 * plan.tolerance * terms.x
         # The estimates are cautious: a result is refused only when they are far above the aim.

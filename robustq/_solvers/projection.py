@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._model.part import as_array
 from .parallel_projection import split_and_merge
+from .vectors import entry, put, take
 
 Vector = Float[Array, " n"]
 Labels = Int[Array, " n"]
@@ -73,15 +74,31 @@ def _running_max(values: Vector) -> Vector:
 
 def block_sum(values: Float[Array, "n *rest"], last: Labels) -> Float[Array, "n *rest"]:
     """For each node, the sum of `values` over its block."""
-    sums = jnp.zeros_like(values).at[last].add(values, mode="promise_in_bounds")
-    return sums.at[last].get(mode="promise_in_bounds")
+    return take(jnp.zeros_like(values).at[last].add(values, mode="promise_in_bounds"), last)
 
 
-def block_max(values: Vector, last: Labels) -> Vector:
-    """For each node, the largest of `values` over its block."""
-    return (
-        values.at[last].max(values, mode="promise_in_bounds").at[last].get(mode="promise_in_bounds")
-    )
+def block_totals(rows: tuple[Vector, ...], last: Labels, peak: bool = False) -> list[Vector]:
+    """`block_sum` of each row, or its blocks' maxima, in a form that fuses but has no derivative."""
+    join = jnp.maximum if peak else jnp.add
+
+    def sweep(rows: tuple[Vector, ...], last: Labels) -> list[Vector]:
+        def add_node(index: Array, state: tuple[list[Array], ...]) -> tuple[list[Array], ...]:
+            continues = entry(last, index - 1) >= index
+            totals = [
+                jnp.where(continues, join(total, entry(row, index)), entry(row, index))
+                for row, total in zip(rows, state[1], strict=True)
+            ]
+            return [put(*pair, index) for pair in zip(state[0], totals, strict=True)], totals
+
+        firsts = [row[0] for row in rows]
+        start = ([jnp.full(last.size, first) for first in firsts], firsts)
+        return jax.lax.fori_loop(jnp.int32(1), jnp.int32(last.size), add_node, start)[0]
+
+    def scatter(rows: tuple[Vector, ...], last: Labels) -> list[Vector]:
+        return [r.at[last].max(r) if peak else jnp.zeros_like(r).at[last].add(r) for r in rows]
+
+    totals = jax.lax.platform_dependent(rows, last, cpu=sweep, default=scatter)
+    return [take(row, last) for row in totals]
 
 
 def pool(y: Vector, weights: Vector, lower: Vector, upper: Vector) -> tuple[Vector, Labels]:
@@ -98,34 +115,31 @@ def pool_adjacent_violators(
     # Row i of `ending` is the block that ended at node i when the sweep passed it. The inner loop
     # only reads that table and each node writes it once; otherwise XLA copies it at every step.
 
-    def row(table: Array, index: Array) -> Array:
-        return jax.lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)
-
     def add_node(index: Array, tables: tuple[Array, Array]) -> tuple[Array, Array]:
         ending, firsts = tables
-        floor = row(lower, index)
+        floor = entry(lower, index)
 
         def level(mean: Array, first: Array) -> Array:
-            return jnp.minimum(jnp.maximum(mean, floor), row(upper, first))
+            return jnp.minimum(jnp.maximum(mean, floor), entry(upper, first))
 
         def violated(block: tuple[Array, Array, Array]) -> Array:
             mean, _, first = block
-            before = row(ending, first - 1)
+            before = entry(ending, first - 1)
             here = level(mean, first)
             # Blocks held at one bound still pool by their means, so they leave it together.
             return (first > 0) & ((before[2] > here) | ((before[2] == here) & (before[0] > mean)))
 
         def merge(block: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             mean, weight, first = block
-            before = row(ending, first - 1)
+            before = entry(ending, first - 1)
             total = weight + before[1]
             mean = weight / total * mean + before[1] / total * before[0]
-            return mean, total, row(firsts, first - 1)
+            return mean, total, entry(firsts, first - 1)
 
-        start = (row(y, index), row(weights, index), index)
+        start = (entry(y, index), entry(weights, index), index)
         mean, weight, first = jax.lax.while_loop(violated, merge, start)
         block = jnp.stack([mean, weight, level(mean, first)])
-        return _put(ending, block, index), _put(firsts, first, index)
+        return put(ending, block, index), put(firsts, first, index)
 
     size = jnp.int32(y.size)
     blank = (jnp.zeros_like(y, shape=(y.size, 3)), jnp.zeros_like(y, jnp.int32))
@@ -134,12 +148,8 @@ def pool_adjacent_violators(
     def label(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         labels, last = state
         index = size - 1 - count
-        last = jnp.where(index < row(firsts, last), index, last)
-        return _put(labels, last, index), last
+        last = jnp.where(index < entry(firsts, last), index, last)
+        return put(labels, last, index), last
 
     last, _ = jax.lax.fori_loop(jnp.int32(0), size, label, (blank[1], size - 1))
-    return ending.at[last, 2].get(mode="promise_in_bounds"), last
-
-
-def _put(table: Array, entry: Array, index: Array) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(table, entry, index, 0, allow_negative_indices=False)
+    return take(ending[:, 2], last), last

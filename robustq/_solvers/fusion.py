@@ -1,0 +1,63 @@
+"""Running a small search as one native function on the CPU.
+
+XLA dispatches each operation of a loop's body on its own, which on a few hundred nodes costs more
+than the arithmetic. It compiles the very smallest loops whole; here it is asked to do the same for
+a whole search, when every operation in it is of a kind that allows it. Results do not depend on it.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jax.custom_batching import sequential_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+Result = TypeVar("Result")
+
+# The request is not a promised part of XLA, so later versions do without it until tested.
+_TESTED = jax.__version_info__ < (0, 13)
+# From this size on, XLA hands sums to a library that a fused function cannot call.
+_LARGEST_ARRAY = 4095
+_FUSIBLE = frozenset(
+    """abs add add_any and argmax argmin asinh broadcast_in_dim clamp concatenate cond
+    convert_element_type copy cummax cummin cumsum custom_jvp_call div dynamic_slice
+    dynamic_update_slice eq erf erf_inv erfc exp expm1 gather ge gt integer_pow iota is_finite jit
+    le le_to log log1p logistic lt lt_to max min mul ne neg not or pad platform_index pow pvary
+    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n sign
+    slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+
+
+def fused(search: Callable[..., Result], *arguments: Any) -> Result:
+    """`search(*arguments)`, which returns arrays and is never differentiated.
+
+    On the CPU a batch is searched member by member, so that none waits for the slowest.
+    """
+    arrays, static = eqx.partition(arguments, eqx.is_array)
+    plain = jax.jit(lambda arrays: search(*eqx.combine(arrays, static)))
+    whole = _TESTED and _is_fusible(plain.trace(arrays).jaxpr.jaxpr)
+
+    @sequential_vmap
+    def on_cpu(arrays: Any) -> Result:
+        first, *others = jax.tree.leaves(result := plain(arrays))
+        if whole:  # The mark goes to the call that made the array.
+            first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.structure(result).unflatten([first, *others])
+
+    return jax.lax.platform_dependent(arrays, cpu=on_cpu, default=plain)
+
+
+def _is_fusible(jaxpr: Jaxpr) -> bool:
+    for equation in jaxpr.eqns:
+        inner = list(jaxprs_in_params(equation.params))
+        if platforms := equation.params.get("branches_platforms"):
+            inner = [inner[platforms.index(("cpu",))]] if ("cpu",) in platforms else inner
+        sizes = (getattr(variable.aval, "size", 0) for variable in equation.outvars)
+        if equation.primitive.name not in _FUSIBLE or max(sizes, default=0) > _LARGEST_ARRAY:
+            return False
+        if not all(map(_is_fusible, inner)):
+            return False
+    return True
