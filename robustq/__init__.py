@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from ._analysis.sensitivities import sensitivities
     from ._analysis.strategy import Strategy, replicate
     from ._analysis.stress import stress_test
-    from ._analysis.sweep import sweep
     from ._io.problems import from_dict, load, save, to_dict
+    from ._io.sweep import sweep
     from ._io.tables import read_column, read_table
     from ._model.constraints import Cap, ExpectedShortfall, Floor, ValueAtRisk
     from ._model.distributions import (
@@ -90,8 +90,8 @@ _HOMES = {
     "_analysis.sensitivities": "sensitivities",
     "_analysis.strategy": "Strategy replicate",
     "_analysis.stress": "stress_test",
-    "_analysis.sweep": "sweep",
     "_io.problems": "from_dict load save to_dict",
+    "_io.sweep": "sweep",
     "_io.tables": "read_column read_table",
     "_model.constraints": "Cap ExpectedShortfall Floor ValueAtRisk",
     "_model.distributions": "AbstractDistribution Constant LogNormal TruncatedNormal Uniform",

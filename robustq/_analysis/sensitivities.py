@@ -34,8 +34,7 @@ def sensitivities(
     or reverse mode, whichever has fewer directions. A failed solve raises as `solve` does; under
     `jit` or `vmap` it gives NaN.
     """
-    if not isinstance(problem, Problem):
-        raise ValueError(f"problem must be a Problem (load reads a file), got {problem!r:.80}")
+    check_problem(problem)
     if not callable(of):
         raise ValueError(f"of must be a function, such as lambda s: s.value, got {of!r:.80}")
     names = parameter_names(problem, wrt)
@@ -44,13 +43,20 @@ def sensitivities(
 
     def observe(problem: Problem) -> tuple[PyTree, Array]:
         solution = solve(problem, solver, throw=False)
-        return _checked(of(solution)), solution.status
+        return real_arrays(of(solution), "of"), solution.status
 
     # Without a jit of the whole, a new `of` reuses the compiled derivative of the solve.
     derivatives, status = differentiate(observe, in_one_precision(problem), names)
     if not isinstance(status, Tracer):
         raise_for(Status(int(status)), problem)
     return derivatives
+
+
+def check_problem(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem (load reads a file), got {problem!r:.80}")
+    if jnp.ndim(problem.x):
+        raise ValueError("the problem is a batch; give one problem, or use jax.vmap")
 
 
 def parameter_names(problem: Problem, names: str | Iterable[str]) -> Names:
@@ -123,12 +129,13 @@ def _size(arrays: list[Array]) -> int:
     return sum(array.size for array in arrays)
 
 
-def _checked(result: PyTree) -> PyTree:
+def real_arrays(result: PyTree, function: str) -> PyTree:
+    """The `result` of a user's `function` as arrays; `ValueError` unless it holds real numbers."""
     for leaf in jax.tree.leaves(result) or [result]:
         if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
             kind = getattr(leaf, "dtype", type(leaf).__name__)
             raise ValueError(
-                f"of must return real numbers, as lambda s: (s.value, s.quantile(0.5)) does, "
-                f"but its result holds {kind}"
+                f"{function} must return real numbers, as lambda s: (s.value, s.quantile(0.5)) "
+                f"does, but its result holds {kind}"
             )
     return jax.tree.map(jnp.asarray, result)

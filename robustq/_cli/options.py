@@ -84,6 +84,11 @@ def _move_sample_keys(changes: dict[str, Any], document: Any) -> None:
                 )
 
 
+def names(text: str) -> list[str]:
+    """The entries of a list such as `alpha,theta`."""
+    return text.replace(",", " ").split()
+
+
 def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options of `read_table`, for a command that reads a data file."""
     group = parser.add_argument_group("reading the table (needed only where it is ambiguous)")

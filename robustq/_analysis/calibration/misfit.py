@@ -1,0 +1,140 @@
+"""The differences between a model and the data, and their Jacobian, at any point."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Array, Float, PyTree
+
+from ..._model import paths
+from ..._model.problem import Problem
+from ..._solvers.solution import AbstractSolver, Solution
+from ..._solvers.solve import solve
+from ..sensitivities import real_arrays
+from .coordinates import Coordinates, Vector
+
+Observations = Float[np.ndarray, " observations"]
+
+
+class Point(NamedTuple):
+    """The model at `u`. Residuals and Jacobian are weighted so that `loss` is a sum of squares."""
+
+    u: Vector
+    fitted: Observations
+    residuals: Float[np.ndarray, " counted"]
+    jacobian: Float[np.ndarray, "counted free"]
+    loss: float
+    status: int
+
+    @property
+    def failed(self) -> bool:
+        return not np.isfinite(self.loss)
+
+
+class Misfit:
+    """`observe` against `data`, as a function of the coordinates. Threads may share one."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        solver: AbstractSolver,
+        observe: Callable[[Solution], PyTree],
+        data: PyTree,
+        weights: PyTree | None,
+        coordinates: Coordinates,
+    ) -> None:
+        self.coordinates, self.dtype = coordinates, problem.x.dtype
+        self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+        self._run, shapes = _traced(problem, solver, observe, coordinates)
+        self.data = _flat("data", data, shapes, broadcast=False)
+        weights = np.ones_like(self.data) if weights is None else _flat("weights", weights, shapes)
+        _check(self.data, weights)
+        self._counted = weights > 0
+        relative = weights[self._counted] / weights.max()
+        self._roots = np.sqrt(relative / relative.sum())
+        self.size = float(np.linalg.norm(self._roots * self.data[self._counted]))
+        self.eps = float(np.finfo(self.dtype).eps)
+
+    def __call__(self, u: Vector) -> Point:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = self.coordinates.by_name(self.coordinates.values(u).astype(self.dtype))
+            with self.precision(), jax.disable_jit(False):
+                status, *arrays = map(np.asarray, self._run(*values.values()))
+            half = len(arrays) // 2
+            fitted = np.concatenate([array.ravel() for array in arrays[:half]], dtype=np.float64)
+            slopes = np.concatenate([array.reshape(u.size, -1) for array in arrays[half:]], axis=1)
+            residuals = self._roots * (fitted - self.data)[self._counted]
+            jacobian = self._roots[:, None] * slopes.T[self._counted] * self.coordinates.slopes(u)
+            usable = status == 0 and np.isfinite(jacobian).all()
+            loss = float(residuals @ residuals) if usable else np.nan
+        return Point(u, fitted, residuals, jacobian, loss, int(status))
+
+    def precision(self) -> contextlib.AbstractContextManager[Any]:
+        """The caller's float64 setting, which another thread does not inherit."""
+        return jax.enable_x64(self._x64)
+
+    @property
+    def floor(self) -> float:
+        """The size of residuals that the solver's own error accounts for."""
+        return self.eps**0.7 * self.size
+
+
+def _traced(
+    problem: Problem,
+    solver: AbstractSolver,
+    observe: Callable[[Solution], PyTree],
+    coordinates: Coordinates,
+) -> tuple[Callable[..., list[Array]], PyTree]:
+    """A function for the status, the observations and their slopes; and the observations' shapes.
+
+    It replays a trace, and is not compiled whole: the solve and the solution's methods within it
+    are compiled once for all calls, whatever `observe` is and whatever values it closes over.
+    """
+
+    def model(values: list[Array]) -> tuple[PyTree, Array]:
+        changed = paths.replace(problem, dict(zip(coordinates.shapes, values, strict=True)))
+        solution = solve(changed, solver, throw=False)
+        return real_arrays(observe(solution), "observe"), solution.status
+
+    units = coordinates.by_name(np.eye(coordinates.unit.size, dtype=problem.x.dtype))
+
+    def with_slopes(*values: Array) -> tuple[Array, PyTree, PyTree]:
+        def along(direction: list[Array]) -> tuple[PyTree, PyTree, Array]:
+            return jax.jvp(model, (list(values),), (direction,), has_aux=True)
+
+        observed, slopes, status = jax.vmap(along, out_axes=(None, 0, None))(list(units.values()))
+        return status, observed, slopes
+
+    trace, shapes = jax.make_jaxpr(with_slopes, return_shape=True)(*(u[0] for u in units.values()))
+    return jaxpr_as_fun(trace), shapes[1]
+
+
+def _flat(label: str, given: Any, shapes: PyTree, broadcast: bool = True) -> Observations:
+    """`given` as one vector, if it is laid out as the observations are."""
+    wanted, structure = jax.tree.flatten(shapes)
+    got = f"{given!r:.80}"
+    with contextlib.suppress(TypeError, ValueError):
+        arrays = [np.asarray(part, dtype=np.float64) for part in structure.flatten_up_to(given)]
+        got = f"shape {' and '.join(str(array.shape) for array in arrays)}"
+        pairs = list(zip(arrays, wanted, strict=True))
+        if all(a.shape == like.shape or (broadcast and a.size == 1) for a, like in pairs):
+            return np.concatenate([np.resize(a, like.size) for a, like in pairs])
+    raise ValueError(
+        f"{label} must be numbers laid out as observe's result, which has shape "
+        f"{' and '.join(str(like.shape) for like in wanted)}; got {got}"
+    )
+
+
+def _check(data: Observations, weights: Observations) -> None:
+    if not data.size:
+        raise ValueError("there is no data: observe's result is empty")
+    if not (np.all(np.isfinite(weights) & (weights >= 0)) and weights.any()):
+        raise ValueError(f"weights must be finite, 0 or more, and not all 0; got {weights!r:.80}")
+    if (bad := np.flatnonzero(~np.isfinite(data) & (weights > 0))).size:
+        raise ValueError(
+            f"data holds {bad.size:,} missing or infinite values, the first at position {bad[0]}; "
+            f"leave them out, or give them a weight of 0"
+        )
