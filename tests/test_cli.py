@@ -1,4 +1,4 @@
-"""The frame of the command line, `init` and `solve`. Every solve here has one structure."""
+"""The frame of the command line, `init` and `solve`. Solves share their structure."""
 
 import argparse
 import json
@@ -54,6 +54,17 @@ def test_a_slack_constraint_costs_nothing_and_holdings_spend_the_budget(capsys):
     assert "borrowing" in found["holdings_note"]
     assert "short" in report(capsys, "theta=-0.25")["holdings_note"]
     assert report(capsys, "x=1000")["holdings_note"] is None
+
+
+def test_a_constraint_costs_what_lifting_it_gains_with_the_others_kept():
+    problem, weaker = rq.load("var.toml"), rq.ValueAtRisk(0.2, 3)
+    both = rq.solve(problem.replace(constraints=[*problem.constraints, weaker]))
+    (binding, implied), together = summary.constraint_costs(both, rq.solve)
+    held, free = (expected(name)["certainty_equivalent"] for name in ("var", "paper_base"))
+    eased = rq.solve(problem.replace(constraints=weaker)).certainty_equivalent
+    assert (binding.binds, implied.binds, implied.certainty_equivalent_cost) == (True, False, 0)
+    assert binding.certainty_equivalent_cost == pytest.approx(float(eased) - held, rel=1e-5)
+    assert together == pytest.approx(free - held, rel=1e-5)
 
 
 def test_the_summary_for_people_and_its_picture(capsys, tmp_path):

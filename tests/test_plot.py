@@ -57,6 +57,11 @@ def test_payoffs_are_drawn_over_each_other_in_different_colours(ax):
     assert ax.lines[0].get_color() != ax.lines[1].get_color()
 
 
+def test_a_payoff_at_chosen_points(ax):
+    (line,) = plot.payoff(solved("paper_base"), ax, rho=[9, 0.8]).lines
+    np.testing.assert_allclose(line.get_xydata(), [[0.8, 18.61], [9, 0]], atol=0.005)
+
+
 def test_a_market_with_one_state_price_is_a_dot(ax):
     (line,) = plot.payoff(solved("paper_base", theta=0), ax).lines
     assert line.get_marker() == "o"
@@ -192,6 +197,7 @@ def batch():
         (lambda: plot.quantile(solved("paper_base", wealth=50)), "solve failed: no payoff"),
         (lambda: plot.slack(batch()), "draw one member"),
         (lambda: plot.payoff(solved("paper_base"), "label"), "ax must be"),
+        (lambda: plot.payoff(solved("paper_base"), rho=[0, 1]), "above 0"),
         (lambda: plot.holdings(solved("paper_base")), "replicate"),
         (lambda: plot.sweep(grid(x=[1, 2]).to_dataset()), "choose one variable"),
         (lambda: plot.sweep(grid(x=[1, 2]), x="alpha"), r"x must be one of \['x'\]"),

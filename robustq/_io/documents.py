@@ -8,10 +8,11 @@ from typing import Any
 
 import tomli_w
 
+_LAST_COMMA = "the last entry takes no comma after it"
 _ADVICE = {
     r"[“”‘’„]": 'use straight quotes (")',
     r"^\s*(```|//|/\*)": "delete this line, which is no part of the format",
-    r"^\s*[}\]]|,\s*}": "the last entry takes no comma after it",
+    r"^\s*[}\]]|,\s*}": _LAST_COMMA,
     r"\\": "write paths with forward slashes",
     r"[=:]\s*-?\d+,\d": "write numbers with a decimal point and no thousands separator",
     r"[\s=:\[,-]\.\d|\d\.(?!\d)": "a decimal point needs a digit on each side, as in 0.5",
@@ -32,6 +33,8 @@ def parse(text: str, suffix: str) -> Any:
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1] if found else text.rstrip().split("\n")[-1]
         advice = next((f"; {say}" for slip, say in _ADVICE.items() if re.search(slip, line)), "")
+        if "trailing comma" in str(error):  # From Python 3.13, the line is the comma's own.
+            advice = f"; {_LAST_COMMA}"
         raise ValueError(
             f"not a valid {'JSON' if is_json else 'TOML'} problem file: {error}, "
             f"in {line.strip()[:80]!r}{advice}"

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._analysis.summary import binding
 from .._model import normal
@@ -42,13 +42,28 @@ class Profile(NamedTuple):
     bounds: list[Bound]
 
 
-def payoff(solution: Solution, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
-    """Terminal wealth against the pricing kernel ρ, over all but 0.1% of states at each end."""
-    shape = profile(solution)
+def payoff(
+    solution: Solution,
+    ax: "Axes | None" = None,
+    *,
+    label: str | None = None,
+    rho: ArrayLike | None = None,
+) -> "Axes":
+    """Terminal wealth against the pricing kernel ρ.
+
+    The curve goes through the points `rho`; by default, all but 0.1% of states at each end.
+    """
+    if rho is None:
+        _, points, wealth, _ = profile(solution)
+    else:
+        points = np.sort(np.ravel(np.asarray(rho, float)))
+        if not (points.size and np.all((points > 0) & (points < np.inf))):
+            raise ValueError(f"rho must be finite numbers above 0, got {rho!r:.80}")
+        wealth = _checked(solution).payoff(points)
     ax = _style.axes(ax)
     # A market with no risk premium has one value of ρ, which a line would not show.
-    marker = "o" if shape.rho[0] == shape.rho[-1] else None
-    _style.curve(ax, shape.rho, shape.wealth, label, marker=marker, markevery=[0, -1])
+    marker = "o" if points[0] == points[-1] else None
+    _style.curve(ax, points, wealth, label, marker=marker, markevery=[0, -1])
     _style.widen(ax, "x", "y")
     return _style.finish(ax, _style.KERNEL, _style.WEALTH)
 
@@ -90,6 +105,11 @@ def slack(solution: Solution, ax: "Axes | None" = None, *, label: str | None = N
 
 def profile(solution: Solution) -> Profile:
     """The points that pictures of `solution` go through; `ValueError` if there are none."""
+    found = _evaluate(solution, jnp.asarray(_SCORES, _checked(solution).value.dtype))
+    return Profile(*jax.tree.map(np.asarray, found))
+
+
+def _checked(solution: Solution) -> Solution:
     if not isinstance(solution, Solution):
         raise ValueError(f"this needs the Solution that solve returns, got {solution!r:.80}")
     if solution.status.ndim:
@@ -98,8 +118,7 @@ def profile(solution: Solution) -> Profile:
         )
     if not solution.success:
         raise ValueError(f"there is nothing to draw, as the solve failed: {solution.message}")
-    found = _evaluate(solution, jnp.asarray(_SCORES, solution.value.dtype))
-    return Profile(*jax.tree.map(np.asarray, found))
+    return solution
 
 
 @eqx.filter_jit
