@@ -1,10 +1,9 @@
 """Trading a strategy at discrete dates, on simulated paths or on a history of prices."""
 
-import math
+import itertools
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax.core import Tracer
 from scipy.special import ndtri
@@ -12,8 +11,7 @@ from scipy.special import ndtri
 from .._model.history import checked_count, checked_number
 from .._model.markets import Dynamics
 from .._model.problem import Problem
-from .clock import Clock, Moment
-from .hedge import averages, payoff_at
+from .hedge import Hedge
 from .scenarios import Moves, Windows, simulated, steps_between
 from .strategy import Strategy
 from .track_record import Backtest, breaches
@@ -93,33 +91,17 @@ def _dynamics(problem: Problem) -> Dynamics:
     return problem.market.dynamics()
 
 
-_moment = jax.jit(Clock.at)
-
-
 def _trade(
     strategy: Strategy, times: np.ndarray, moves: Moves, paths: int, cost: float
 ) -> Backtest:
-    clock, payoff, solution = strategy._clock, strategy._payoff, strategy.solution
-    dtype, spread = payoff.edges.dtype, float(clock.spread)
-    # A date that rounding leaves just short of a change of coefficients must trade on the new ones.
-    changes = np.asarray(clock.times, float)
-    nearest = changes[np.minimum(np.searchsorted(changes, times), changes.size - 1)]
-    dates = np.where(nearest - times < 1e-7 * times[-1], nearest, times).astype(dtype)
-    moments = [Moment(*(np.asarray(a, float) for a in _moment(clock, date))) for date in dates]
-    narrowest = min(math.sqrt(moment.unknown) for moment in moments if moment.unknown > 0)
-    coarse = payoff.coarsened(clock.spread, narrowest)
-
+    solution, hedge = strategy.solution, Hedge.of(strategy, times)
     shown = np.linspace(0, paths - 1, min(paths, _SHOWN)).astype(int)
     # Until the end `wealth` is before costs, which the holdings do not depend on.
     wealth, (scores, turnover, costs) = np.full(paths, float(solution.cost)), np.zeros((3, paths))
-    held, record = np.zeros((moments[0].mix.size, paths)), []
-    for now, then, move in zip(moments[:-1], moments[1:], moves, strict=True):
-        if now.unknown > 0:
-            level, slope = averages(coarse, scores - spread * now.unknown, now.unknown**0.5).T
-        else:  # Risk earns nothing from here on, so the payoff is already known.
-            level, slope = payoff_at(payoff, scores), np.zeros(paths)
-        record.append(((wealth - costs * now.discount)[shown], now.discount * level[shown]))
-        wanted = now.discount * np.outer(now.mix, slope)
+    held, record = np.zeros((1, paths)), []
+    for (now, then), move in zip(itertools.pairwise(hedge.moments), moves, strict=True):
+        exact, wanted = hedge.position(now, scores)
+        record.append(((wealth - costs * now.discount)[shown], exact[shown]))
         traded = np.abs(wanted - held).sum(axis=0)
         turnover, costs = turnover + traded, costs + cost * traded / now.discount
         held = wanted * np.exp(move[:-1])
@@ -127,17 +109,16 @@ def _trade(
         scores = scores + move[-1]
     sold = np.abs(held).sum(axis=0)
     turnover, costs = turnover + sold, costs + cost * sold
-    terminal, target = wealth - costs, payoff_at(payoff, scores)
+    terminal, target = wealth - costs, hedge.payoff(scores)
     record.append((terminal[shown], target[shown]))
-    noise = float(np.finfo(dtype).eps) ** 0.55 * float(solution.cost) / float(moments[0].discount)
     return Backtest(
         terminal,
         target,
         turnover,
         costs,
         _P.copy(),
-        payoff_at(payoff, ndtri(_P)),
-        breaches(solution.problem, scores, terminal, target, noise),
+        hedge.payoff(ndtri(_P)),
+        breaches(solution.problem, scores, terminal, target),
         times,
         *np.transpose(record, (1, 2, 0)),
     )

@@ -98,7 +98,9 @@ def _search(problem: Problem, goal: Scalar, solver: AbstractSolver) -> tuple[Sca
     """Newton's method in a bracket. Near the least budget it closes in by factors of 30."""
     least, eps = minimum_budget(problem), float(jnp.finfo(goal.dtype).eps)
     scale = problem.x + jnp.abs(goal)
-    smallest, tolerance = eps**0.75 * scale, eps**0.6 * scale
+    # A certainty equivalent near zero is still rounded like the risk tolerance, 1 / aversion.
+    rounding = 64 * eps / problem.utility.log_marginal(goal)[1]
+    smallest, tolerance = eps**0.75 * scale, eps**0.6 * scale + jnp.maximum(rounding, 0)
 
     def step(state: _Search) -> _Search:
         surplus = state.surplus
@@ -110,25 +112,28 @@ def _search(problem: Problem, goal: Scalar, solver: AbstractSolver) -> tuple[Sca
         inside = (newton > low) & (newton < high)
         # A bracket can close first, where the solver's own error exceeds the tolerance.
         found = (jnp.abs(gap) <= tolerance) | ((low > 0) & (high - low <= smallest))
-        endings = {
-            _FAILED: ~solution.success,
-            _FOUND: found,
-            _TOO_BAD: high <= smallest,
-            _TOO_GOOD: (gap > 0) & (solution.log_multiplier == -jnp.inf),
-        }
-        code = jnp.select(list(endings.values()), list(endings), _SEARCHING).astype(jnp.int32)
+        code = _first({_FAILED: ~solution.success, _FOUND: found, _TOO_BAD: high <= smallest})
         following = jnp.where(inside, newton, jnp.where(found, surplus, middle))
         return _Search(following, low, high, code, state.steps + 1)
 
+    # Without a claim, wealth and so its certainty equivalent lie between zero and any cap.
+    caps = [constraint.restriction().cap for constraint in problem.constraints]
+    ceiling = jnp.array([jnp.inf, *(cap for cap in caps if cap is not None)], goal.dtype).min()
+    beyond = {_TOO_BAD: goal < -tolerance, _TOO_GOOD: goal > ceiling + tolerance}
     start = _Search(
         jnp.where(problem.x > least, problem.x - least, scale),
         jnp.zeros_like(goal),
         jnp.full_like(goal, jnp.inf),
-        jnp.where(jnp.isfinite(goal), _SEARCHING, _FAILED).astype(jnp.int32),
+        _first({_FAILED: ~jnp.isfinite(goal), **beyond}),
         jnp.int32(0),
     )
     end = jax.lax.while_loop(lambda s: (s.code == _SEARCHING) & (s.steps < _MAX_STEPS), step, start)
     return jnp.where(end.code == _FOUND, least + end.surplus, problem.x), end.code
+
+
+def _first(endings: dict[int, Array]) -> Code:
+    """The first code whose condition holds."""
+    return jnp.select(list(endings.values()), list(endings), _SEARCHING).astype(jnp.int32)
 
 
 def _explain(code: int, solution: Solution) -> Exception:

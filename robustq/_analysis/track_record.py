@@ -80,10 +80,11 @@ class Backtest(eqx.Module):
 
 
 def breaches(
-    problem: Problem, scores: ByPath, terminal: ByPath, target: ByPath, noise: float
+    problem: Problem, scores: ByPath, terminal: ByPath, target: ByPath
 ) -> tuple[Breach, ...]:
-    """Measure each constraint on paths that end at `scores`. A miss within `noise` is none."""
+    """Measure each constraint on paths that end at `scores`."""
     both = np.stack([terminal, target])
+    noise = float(np.finfo(problem.x.dtype).eps) ** 0.55 * np.maximum(float(problem.x), target)
 
     def share(name: str, side: str, limit: float, misses: np.ndarray) -> Breach:
         missed = misses > noise
