@@ -47,10 +47,11 @@ def test_alpha_and_theta_are_recovered_from_far_off(case, start):
 
 @pytest.mark.parametrize("alpha", [0.0, 1.0])
 def test_alpha_reaches_its_bounds_exactly_and_stays_inside(alpha):
-    exact = data(TRUTH.replace(alpha=alpha))
-    beyond = 2 * exact - data(TRUTH.replace(alpha=abs(alpha - 0.01)))
+    base = problem("paper_base")
+    exact = data(base.replace(alpha=alpha))
+    beyond = 2 * exact - data(base.replace(alpha=abs(alpha - 0.01)))
     for observed in (exact, beyond):
-        fit = rq.calibrate(TRUTH.replace(alpha=0.5, theta=0.4), payoffs, observed, FREE)
+        fit = rq.calibrate(base.replace(alpha=0.5, theta=0.4), payoffs, observed, FREE)
         assert fit.converged and fit.parameters["alpha"] == alpha
 
 
@@ -78,8 +79,8 @@ def test_estimates_and_standard_errors_are_scipys_with_weights():
 
 
 def test_a_weight_of_zero_hides_an_observation():
-    observed = np.where(RHO == RHO[3], np.nan, data())
-    fit = rq.calibrate(TRUTH.replace(alpha=0.6), payoffs, observed, FREE, weights=RHO != RHO[3])
+    observed = np.where(RHO[3] == RHO, np.nan, data())
+    fit = rq.calibrate(TRUTH.replace(alpha=0.6), payoffs, observed, FREE, weights=RHO[3] != RHO)
     assert fit.parameters["alpha"] == pytest.approx(0.25, abs=1e-8)
 
 

@@ -23,7 +23,8 @@ def test_derivatives_are_the_reference_ones(case):
     assert list(found) == ["alpha", "theta", "x"]
     for name, wanted in expected(case)["derivatives"].items():
         for result, value in wanted.items():
-            np.testing.assert_allclose(found[name][result], value, rtol=1e-5, atol=1e-7)
+            # The references are differences, good to about 2e-5.
+            np.testing.assert_allclose(found[name][result], value, rtol=5e-5, atol=1e-7)
 
 
 def test_new_values_and_a_new_function_compile_nothing():

@@ -173,12 +173,17 @@ def _print(fit: "Fit", data: _Data, saved: str | None) -> None:
 
 
 def _draw(fit: "Fit", data: _Data, path: str) -> None:
+    import numpy as np
+
     from .. import plot
     from .._solvers.solve import solve
 
     with pictures.figure(path, panels=2) as (curve, against):
-        draw = plot.payoff if data.along == "rho" else plot.quantile
-        draw(solve(fit.problem), ax=curve, label="Fitted")
+        if data.along == "rho":
+            rho = np.linspace(0.98 * data.points.min(), 1.02 * data.points.max(), 500)
+            plot.payoff(solve(fit.problem), curve, label="Fitted", rho=rho)
+        else:
+            plot.quantile(solve(fit.problem), curve, label="Fitted")
         curve.plot(data.points, data.observed, ".", color="0.2", label="Observed")
         curve.legend()
         plot.fit(fit, ax=against)

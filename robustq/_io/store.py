@@ -35,8 +35,9 @@ class Store:
             self._create(blank, chunks, identity)
         self._check(identity)
         self._group = self._zarr.open_group(self._path, mode="r+")
-        # The status comes last: a chunk that has one is whole.
-        names = sorted(map(str, blank.data_vars), key=lambda name: name == "status")
+        self._names = list(map(str, blank.data_vars))
+        # The status is written last: a chunk that has one is whole.
+        names = sorted(self._names, key=lambda name: name == "status")
         self._arrays = {
             name: self._group[name].with_config({"write_empty_chunks": True}) for name in names
         }
@@ -65,6 +66,7 @@ class Store:
         if self._group.attrs.get("failed") != failed:
             self._group.attrs["failed"] = failed
         dataset = xr.open_zarr(self._path, chunks=None)  # pyright: ignore[reportArgumentType]
+        dataset = dataset[self._names]  # A store has no order of its own.
         return dataset.load() if dataset.nbytes <= _LOADED_BYTES else dataset
 
     def _create(self, blank: xr.Dataset, chunks: Chunks, identity: dict[str, str]) -> None:

@@ -25,8 +25,7 @@ from .coordinates import Coordinates, Vector
 from .linear import LinearModel
 from .misfit import Misfit, Point
 from .searches import Progress, descent, levenberg_marquardt
-
-MAX_STARTS = 10_000
+from .starts import Run, origins_of, promising, side_by_side
 
 
 def calibrate(
@@ -52,7 +51,7 @@ def calibrate(
         data: The observations, laid out as the result of `observe`.
         free: The names of the parameters to fit.
         weights: Laid out as `data`, in proportion to the inverse of each observation's variance.
-        starts: How many starts to spread around `problem`'s values, those included: by default 8,
+        starts: How many starts to search from, `problem`'s own values included: by default 8,
             or 1 with an `optimiser`. Or the starts themselves, as dictionaries by name.
         optimiser: An optax optimiser; by default, the Levenberg-Marquardt method.
         max_steps: The most steps from each start: by default 200, or 2,000 with an `optimiser`.
@@ -67,12 +66,11 @@ def calibrate(
     problem = in_one_precision(problem)
     coordinates = Coordinates.of(problem, names)
     default_starts, default_steps = (8, 200) if optimiser is None else (1, 2000)
-    origins = _origins(problem, coordinates, default_starts if starts is None else starts)
+    origins, more = origins_of(problem, coordinates, default_starts if starts is None else starts)
     misfit = Misfit(problem, solver, observe, data, weights, coordinates)
     first = misfit(origins[0])  # Compiles, before any thread could do so a second time.
 
-    def search(number: int) -> Iterator[Progress]:
-        point = misfit(origins[number]) if number else first
+    def search(point: Point) -> Iterator[Progress]:
         if not point.failed:
             steps = (
                 levenberg_marquardt(misfit, point)
@@ -81,7 +79,9 @@ def calibrate(
             )
             yield from itertools.islice(steps, (max_steps or default_steps) + 1)
 
-    runs = _side_by_side([search(number) for number in range(len(origins))], misfit.floor)
+    with ThreadPoolExecutor(cores(), "robustq") as pool:
+        points = [first, *pool.map(misfit, origins[1:]), *promising(misfit, first.u, more, pool)]
+        runs = side_by_side([search(point) for point in points], misfit.floor, pool)
     if not any(runs):
         _explain_failure(first, _with_values(problem, coordinates, first.u))
     fit = _fit(problem, misfit, runs, first.u)
@@ -89,35 +89,7 @@ def calibrate(
     return fit
 
 
-class _Run:
-    """Where one search stands, and the losses on its way."""
-
-    def __init__(self, last: Progress) -> None:
-        self.last, self.history = last, []
-
-
-def _side_by_side(searches: list[Iterator[Progress]], floor: float) -> list[_Run | None]:
-    """Advance every search a step at a time. After an exact fit, only the first goes on."""
-    runs: list[_Run | None] = [None] * len(searches)
-    active = list(range(len(searches)))
-    with ThreadPoolExecutor(cores(), "robustq") as pool:
-        while active:
-            each = pool.map if len(active) > 1 else map
-            steps = list(each(lambda number: next(searches[number], None), active))
-            for number, step in zip(active, steps, strict=True):
-                if step is not None:
-                    run = runs[number] = runs[number] or _Run(step)
-                    run.last = step
-                    run.history.append(step.loss)
-            exact = any(
-                run and run.last.converged and run.last.loss <= 4 * floor**2 for run in runs
-            )
-            going = [number for number, step in zip(active, steps, strict=True) if step is not None]
-            active = [number for number in going if number == 0 or not exact]
-    return runs
-
-
-def _fit(problem: Problem, misfit: Misfit, runs: list[_Run | None], origin: Vector) -> Fit:
+def _fit(problem: Problem, misfit: Misfit, runs: list[Run | None], origin: Vector) -> Fit:
     ends = [run for run in runs if run is not None]
     least = min(run.last.best.loss for run in ends)
     # Of equally good ends, the earliest start's: what the data leave open then stays as given.
@@ -171,25 +143,6 @@ def _tidied(misfit: Misfit, point: Point, origin: Vector) -> Point:
 def _with_values(problem: Problem, coordinates: Coordinates, u: Vector) -> Problem:
     values = coordinates.values(u).astype(problem.x.dtype)
     return paths.replace(problem, coordinates.by_name(values))
-
-
-def _origins(problem: Problem, coordinates: Coordinates, starts: Any) -> list[Vector]:
-    if isinstance(starts, Integral) and 1 <= int(starts) <= MAX_STARTS:
-        given = coordinates.locate(problem)
-        return [given, *coordinates.spread(given, int(starts) - 1)]
-    listed = isinstance(starts, list | tuple) and 1 <= len(starts) <= MAX_STARTS
-    if not (listed and all(isinstance(start, Mapping) for start in starts)):
-        raise ValueError(
-            f"starts must be a number from 1 to {MAX_STARTS:,}, or a list of dictionaries such as "
-            f"[{{'alpha': 0.1}}, {{'alpha': 0.9}}], got {starts!r:.80}"
-        )
-    free = [paths.resolve(problem, name) for name in coordinates.shapes]
-    for name, value in (item for start in starts for item in start.items()):
-        if not any(paths.resolve(problem, name)[: len(path)] == path for path in free):
-            raise ValueError(f"a start sets {name!r}, which is not free; set it in the problem")
-        if np.shape(value) != (shape := paths.get(problem, name).shape):
-            raise ValueError(f"a start's {name!r} must have shape {shape}, got {value!r:.80}")
-    return [coordinates.locate(paths.replace(problem, start)) for start in starts]
 
 
 def _check_options(observe: Any, optimiser: Any, max_steps: Any) -> None:

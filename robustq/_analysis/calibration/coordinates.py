@@ -12,7 +12,6 @@ from ..sensitivities import Names
 Vector = Float[np.ndarray, " free"]
 
 MAX_FREE = 1000
-_SPREAD = np.log(5)
 
 
 class Coordinates(NamedTuple):
@@ -65,12 +64,13 @@ class Coordinates(NamedTuple):
         return np.where(self.logarithmic, 2, np.maximum(np.abs(u), 1))
 
     def spread(self, u: Vector, count: int) -> list[Vector]:
-        """A fixed Latin hypercube: over a bounded domain, or else within a factor of 5 of `u`."""
+        """A fixed Latin hypercube: over a bounded domain, or else within factors of 3 to 300."""
         levels = np.tile((np.arange(count) + 0.5) / max(count, 1), (u.size, 1))
         shares = np.random.default_rng(0).permuted(levels, axis=1).T
         swing = 2 * shares - 1
-        points = np.where(u == 0, swing, u * np.exp(_SPREAD * swing))
-        points = np.where(self.logarithmic, u + _SPREAD * swing, points)
+        log_factors = swing * np.linspace(np.log(3), np.log(300), count)[:, None]
+        points = np.where(u == 0, swing, u * np.exp(log_factors))
+        points = np.where(self.logarithmic, u + log_factors, points)
         bounded = np.isfinite(self.upper - self.lower)
         points = np.where(bounded, np.where(bounded, self.lower, 0) + shares, points)
         return list(self.clip(points))

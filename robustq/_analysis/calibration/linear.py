@@ -21,14 +21,21 @@ class LinearModel:
         seen = strengths > 1
         self._strengths, self._directions = strengths[seen], right[seen]
         self._matrix = strengths[seen, None] * right[seen] * self._error
-        self._residuals = left[:, seen].T @ point.residuals
+        self._basis = left[:, seen].T
 
-    def step(self, damping: float) -> tuple[Vector, float]:
+    @property
+    def rank(self) -> int:
+        return self._strengths.size
+
+    def step(self, damping: float, through: Point | None = None) -> tuple[Vector, float]:
         """The best point in the domain and within reach, and the loss that it promises to save.
 
         `damping` is relative to the largest curvature; at 0 this is Gauss and Newton's step.
+        With `through`, the model keeps its slopes and is shifted to be exact at that point.
         """
-        u, length = self._point.u, np.linalg.norm(self._residuals)
+        u, through = self._point.u, through or self._point
+        residuals = self._basis @ through.residuals - self._matrix @ (through.u - u)
+        length = np.linalg.norm(residuals)
         if length == 0:
             return u, 0.0
         largest, reach = np.linalg.norm(self._matrix), self._coordinates.reach(u)
@@ -38,7 +45,7 @@ class LinearModel:
         unit = length / largest
         found = lsq_linear(
             np.vstack([self._matrix / largest, np.diag(max(damping, 1e-26) ** 0.5 / reach)]),
-            np.append(-self._residuals / length, np.zeros(u.size)),
+            np.append(-residuals / length, np.zeros(u.size)),
             ((lower - u) / unit, (upper - u) / unit),
             method="bvls",
             tol=1e-14,
@@ -48,7 +55,7 @@ class LinearModel:
         )
         target = np.clip(target, lower, upper)
         change = self._matrix @ (target - u)
-        return target, float(-change @ (2 * self._residuals + change))
+        return target, float(-change @ (2 * residuals + change))
 
     def is_minimum(self, floor: float, standard_errors: float) -> bool:
         """Whether the best step changes the fit by under `floor`, or so many standard errors."""
@@ -63,7 +70,7 @@ class LinearModel:
 
     def standard_errors(self) -> Vector:
         """Those of the parameters themselves; NaN if no observation is left to measure noise."""
-        spare = self._point.residuals.size - self._strengths.size
+        spare = self._point.residuals.size - self.rank
         noise = (self._point.loss / spare) ** 0.5 if spare else np.nan
         spread = np.linalg.norm(self._directions / self._strengths[:, None], axis=0) / self._error
         errors = noise * spread * self._coordinates.slopes(self._point.u)

@@ -1,7 +1,7 @@
 """The differences between a model and the data, and their Jacobian, at any point."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -48,6 +48,7 @@ class Misfit:
     ) -> None:
         self.coordinates, self.dtype = coordinates, problem.x.dtype
         self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+        self._promotion = jax.config.values["jax_numpy_dtype_promotion"]
         self._run, shapes = _traced(problem, solver, observe, coordinates)
         self.data = _flat("data", data, shapes, broadcast=False)
         weights = np.ones_like(self.data) if weights is None else _flat("weights", weights, shapes)
@@ -61,7 +62,7 @@ class Misfit:
     def __call__(self, u: Vector) -> Point:
         with np.errstate(over="ignore", invalid="ignore"):
             values = self.coordinates.by_name(self.coordinates.values(u).astype(self.dtype))
-            with self.precision(), jax.disable_jit(False):
+            with self.settings():
                 status, *arrays = map(np.asarray, self._run(*values.values()))
             half = len(arrays) // 2
             fitted = np.concatenate([array.ravel() for array in arrays[:half]], dtype=np.float64)
@@ -72,9 +73,15 @@ class Misfit:
             loss = float(residuals @ residuals) if usable else np.nan
         return Point(u, fitted, residuals, jacobian, loss, int(status))
 
-    def precision(self) -> contextlib.AbstractContextManager[Any]:
-        """The caller's float64 setting, which another thread does not inherit."""
-        return jax.enable_x64(self._x64)
+    @contextlib.contextmanager
+    def settings(self) -> Iterator[None]:
+        """The caller's JAX settings, which a thread does not inherit and a line search changes."""
+        with (
+            jax.enable_x64(self._x64),
+            jax.numpy_dtype_promotion(self._promotion),
+            jax.disable_jit(False),
+        ):
+            yield
 
     @property
     def floor(self) -> float:

@@ -38,6 +38,10 @@ def levenberg_marquardt(misfit: Misfit, point: Point) -> Iterator[Progress]:
                 yield Progress(point, point.loss, not walled)
                 return
             trial = misfit(target)
+            if not trial.failed and point.loss - trial.loss < 0.5 * promised:
+                # In a curved valley, a second try that allows for the bend goes much further.
+                second = misfit(model.step(damping, trial)[0])
+                trial = second if second.loss < trial.loss else trial
             gain = (point.loss - trial.loss) / promised
             if gain > 1e-3:
                 break
@@ -64,7 +68,7 @@ def descent(misfit: Misfit, point: Point, optimiser: Any) -> Iterator[Progress]:
 
     optimiser, best = optax.with_extra_args_support(optimiser), point
     loss = _for_line_searches(misfit)
-    with misfit.precision():
+    with misfit.settings():
         state = optimiser.init(jnp.asarray(point.u, misfit.dtype))
     while True:
         arrived = point is best and LinearModel(misfit, point).is_minimum(100 * misfit.floor, 1e-3)
@@ -72,7 +76,7 @@ def descent(misfit: Misfit, point: Point, optimiser: Any) -> Iterator[Progress]:
         if arrived:
             return
         # Uncompiled, a line search calls `loss` with numbers, and the solver is not compiled again.
-        with misfit.precision(), jax.disable_jit():
+        with misfit.settings(), jax.disable_jit(), jax.numpy_dtype_promotion("standard"):
             u, value, gradient = (
                 jnp.asarray(each, misfit.dtype)
                 for each in (point.u, point.loss, _gradient(misfit, point))
