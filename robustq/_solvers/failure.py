@@ -36,7 +36,8 @@ def not_a_number(inputs: object, success: Bool[Array, ""]) -> Float[Array, ""]:
 
 @jax.custom_jvp
 def _spoiled(anchor: Array, huge: Array) -> Array:
-    return jnp.ones_like(anchor)
+    # Always 1, but made from both arguments so that `vmap` batches it as it does its tangent.
+    return jnp.where(anchor < huge, 1, jnp.ones_like(anchor))
 
 
 @_spoiled.defjvp

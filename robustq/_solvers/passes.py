@@ -93,7 +93,10 @@ def refine(
         cuts, offset, misplacement = layout.cuts, jnp.zeros((), dtype), jnp.zeros((), dtype)
         if plan.cuts:
             cuts, distance, weight = locate(terms, grid, rule, optimum, plan.cuts)
-            offset, misplacement = jnp.max(distance * weight**0.25), jnp.sum(weight * distance**2)
+            offset, misplacement = (
+                jnp.max(distance * weight**0.25),
+                jnp.sqrt(jnp.sum((weight * distance**2) ** 2)),
+            )
             # An edge near a flat's end on a floor is not enough: it needs its spring.
             offset += jnp.where(cuts.on_floor.sum() == layout.cuts.on_floor.sum(), 0, 1e-3)
         bare = budget.exhausted & budgeted

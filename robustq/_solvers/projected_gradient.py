@@ -63,7 +63,7 @@ class ProjectedGradient(AbstractSolver):
                 2 * breaks + spare * math.ceil(self.resolution**0.5),
             )
         elif breaks <= 20_000:
-            rule, panels, cuts = Rule(3, ends), 512, 256
+            rule, panels, cuts = Rule(3, ends), 512, min(2 * breaks, 1024)
         else:
             rule, panels, cuts = Rule(1, 1 / 3), 16_384, 0  # Simpson's rule.
         panels = round(panels * self.resolution)
@@ -75,7 +75,7 @@ class ProjectedGradient(AbstractSolver):
             )
         single = terms.x.dtype != jnp.float64
         tolerance = max(self.tolerance or 1e-10, 1e-5 if single else 0)
-        return Plan(rule, panels, cuts, tolerance, self.max_steps, 20 if breaks <= 128 else 1)
+        return Plan(rule, panels, cuts, tolerance, self.max_steps, 20 if rule.order == 8 else 2)
 
     def search(self, problem: Problem, log_multiplier: Scalar | None) -> tuple[Pass, Array]:
         terms = Terms.of(problem)
@@ -86,7 +86,9 @@ class ProjectedGradient(AbstractSolver):
             infeasible |= found.budget.surplus < -10 * plan.tolerance * terms.x
         # The estimates are cautious: a result is refused only when they are far above the aim.
         acceptable = plan.tolerance**0.5
-        converged = (found.optimum.error <= acceptable) & (found.discretisation <= acceptable)
+        converged = (found.optimum.error <= acceptable) & (
+            (found.discretisation <= acceptable) | (plan.rule.order < 8)
+        )
         status = jnp.where(converged, Status.SUCCESS.value, Status.NOT_CONVERGED.value)
         status = jnp.where(found.truncation > 0.01 * acceptable, Status.HEAVY_TAILS.value, status)
         return found, jnp.where(infeasible, Status.INFEASIBLE.value, status)
@@ -98,7 +100,8 @@ class ProjectedGradient(AbstractSolver):
         layout = optimum.layout(found)
         grid = layout.grid(terms, rule)
         wealth = jnp.stack([optimum.q + grid.states.worst, optimum.q + grid.states.best])
-        cases, value, equivalent = terms.utility.expectation(wealth, grid.log_mass, terms.alpha)
+        log_mass = grid.log_mass - jax.lax.stop_gradient(jnp.log(jnp.exp(grid.log_mass).sum()))
+        cases, value, equivalent = terms.utility.expectation(wealth, log_mass, terms.alpha)
         budgeted = log_multiplier is None
         exhausted, ample = found.budget.exhausted & budgeted, found.budget.ample & budgeted
         reported = jnp.where(ample, -jnp.inf, optimum.log_multiplier)
