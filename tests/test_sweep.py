@@ -65,7 +65,7 @@ def test_it_compiles_once_whatever_the_axes_lengths_and_values():
 
 
 def test_a_failed_member_is_nan_with_its_reason_and_leaves_the_others_alone():
-    with pytest.warns(UserWarning, match="2 of 4 members failed.*2 with INVALID_INPUT"):
+    with pytest.warns(UserWarning, match="2 of 4 members failed.*2 with INVALID_INPUT.*got 1.5"):
         mixed = rq.sweep(BASE, {"alpha": [0.2, 1.5, np.nan, 0.7]}, **FULL, chunk_size=4)
     assert mixed["status"].values.tolist() == [0, 1, 1, 0] and mixed.attrs["failed"] == 2
     assert mixed.drop_vars("status").isel(alpha=[1, 2]).isnull().to_array().all()

@@ -85,44 +85,48 @@ def differentiate(
     def of_inputs(inputs: list[Array]) -> tuple[PyTree, Any]:
         return function(paths.replace(problem, dict(zip(names, inputs, strict=True))))
 
-    result, linear, aside = jax.linearize(of_inputs, inputs, has_aux=True)
-    outputs, structure = jax.tree.flatten(result)
-    mode = _forward if _size(inputs) <= _size(outputs) else _reverse
-    blocks = mode(lambda tangents: jax.tree.leaves(linear(tangents)), inputs, outputs)
+    outputs, structure = jax.tree.flatten(jax.eval_shape(of_inputs, inputs)[0])
+    blocks, aside = (_forward if _size(inputs) <= _size(outputs) else _reverse)(of_inputs, inputs)
     return {
         name: structure.unflatten(row[column] for row in blocks)
         for column, name in enumerate(names)
     }, aside
 
 
-Linear = Callable[[list[Array]], list[Array]]
+Function = Callable[[list[Array]], tuple[PyTree, Any]]
+Blocks = list[list[Array]]
 
 
-def _forward(linear: Linear, inputs: list[Array], outputs: list[Array]) -> list[list[Array]]:
+def _forward(function: Function, inputs: list[Array]) -> tuple[Blocks, Any]:
     """The Jacobian's block for each output and input, from one direction per input number."""
     ends = np.cumsum([array.size for array in inputs])[:-1]
     units = np.split(np.eye(_size(inputs), dtype=inputs[0].dtype), ends, axis=1)
     basis = [unit.reshape(-1, *array.shape) for unit, array in zip(units, inputs, strict=True)]
+    slopes, aside = jax.vmap(
+        lambda direction: jax.jvp(function, (inputs,), (direction,), has_aux=True)[1:],
+        out_axes=(-1, None),
+    )(basis)
     return [
         [
-            block.reshape(output.shape + array.shape)
+            block.reshape(columns.shape[:-1] + array.shape)
             for block, array in zip(jnp.split(columns, ends, axis=-1), inputs, strict=True)
         ]
-        for columns, output in zip(jax.vmap(linear, out_axes=-1)(basis), outputs, strict=True)
-    ]
+        for columns in jax.tree.leaves(slopes)
+    ], aside
 
 
-def _reverse(linear: Linear, inputs: list[Array], outputs: list[Array]) -> list[list[Array]]:
+def _reverse(function: Function, inputs: list[Array]) -> tuple[Blocks, Any]:
     """The same blocks, from one direction per output number."""
+    result, linear, aside = jax.linearize(function, inputs, has_aux=True)
 
     # Output by output: else one that overflows, as λ may, would spoil the rest with 0 · inf.
     def row(index: int, output: Array) -> list[Array]:
-        transposed = jax.linear_transpose(lambda tangents: linear(tangents)[index], inputs)
+        transposed = jax.linear_transpose(lambda v: jax.tree.leaves(linear(v))[index], inputs)
         basis = np.eye(output.size, dtype=output.dtype).reshape(output.size, *output.shape)
         (blocks,) = jax.vmap(transposed)(basis)
         return [block.reshape(output.shape + block.shape[1:]) for block in blocks]
 
-    return [row(index, output) for index, output in enumerate(outputs)]
+    return [row(index, output) for index, output in enumerate(jax.tree.leaves(result))], aside
 
 
 def _size(arrays: list[Array]) -> int:

@@ -6,7 +6,6 @@ import json
 import os
 import sys
 import warnings
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import fields
 from importlib.metadata import version
@@ -25,13 +24,13 @@ from .._analysis.sensitivities import check_problem, parameter_names
 from .._analysis.sweep import executors
 from .._analysis.sweep.axes import Axes, Members, members_of
 from .._analysis.sweep.chunks import Chunks
-from .._analysis.sweep.job import Job, Variable, split, variables_of
+from .._analysis.sweep.job import Job, split, variables_of
 from .._analysis.sweep.results import InMemory, blank_dataset
+from .._analysis.sweep.tally import Tally
 from .._model.part import in_one_precision
 from .._model.problem import Problem
 from .._solvers.solution import AbstractSolver
 from .._solvers.solve import DEFAULT_SOLVER
-from .._solvers.status import Status
 from .atomic import PathLike
 from .problems import to_dict
 from .store import Store
@@ -86,50 +85,31 @@ def sweep(
     )
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    statuses = _fill(results, job, members, variables, executor, progress)
-    failed = members.count - statuses.pop(Status.SUCCESS, 0)
-    if failed:
-        reasons = [
-            f"{n:,} with {Status(k).name} ({Status(k).message})" for k, n in statuses.items()
-        ]
-        warnings.warn(
-            f"{failed:,} of {members.count:,} members failed and are NaN: {'; '.join(reasons)}",
-            stacklevel=2,
-        )
-    return results.dataset(failed)
+    tally = Tally(problem, members)
+    wanted = _unfinished(results, tally)
+    with (
+        tqdm(total=members.count, initial=tally.seen, disable=not progress, leave=False) as bar,
+        contextlib.closing(executors.run(job, members, results.chunks, wanted, executor)) as solved,
+    ):
+        for chunk, rows in solved:
+            parts = split(rows, variables, results.chunks.extent(chunk))
+            results.write(chunk, parts)
+            tally.add(results.chunks.members(chunk), parts["status"])
+            bar.update(len(rows))
+    if tally.failed:
+        warnings.warn(tally.report(), stacklevel=2)
+    return results.dataset(tally.failed)
 
 
-def _fill(
-    results: InMemory | Store,
-    job: Job,
-    members: Members,
-    variables: list[Variable],
-    executor: Any,
-    progress: bool,
-) -> Counter[int]:
-    """Solve the chunks that `results` lacks, and count the statuses of all."""
-    chunks, statuses, wanted = results.chunks, Counter[int](), []
-
-    def count(status: np.ndarray) -> None:
-        codes, counts = np.unique(status.astype(int), return_counts=True)
-        statuses.update(dict(zip(codes.tolist(), counts.tolist(), strict=True)))
-
-    for chunk in chunks.numbers():
+def _unfinished(results: InMemory | Store, tally: Tally) -> list[int]:
+    """The chunks that `results` lacks. Those that it has are counted."""
+    wanted = []
+    for chunk in results.chunks.numbers():
         if (status := results.finished(chunk)) is None:
             wanted.append(chunk)
         else:
-            count(status)
-    shown = {"initial": statuses.total(), "disable": not progress, "leave": False}
-    with (
-        tqdm(total=members.count, unit=" solves", **shown) as bar,
-        contextlib.closing(executors.run(job, members, chunks, wanted, executor)) as solved,
-    ):
-        for chunk, rows in solved:
-            parts = split(rows, variables, chunks.extent(chunk))
-            results.write(chunk, parts)
-            count(parts["status"])
-            bar.update(len(rows))
-    return statuses
+            tally.add(results.chunks.members(chunk), status)
+    return wanted
 
 
 def _check_options(out: Any, chunk_size: Any) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float, PyTree
@@ -13,7 +14,7 @@ from ..._model import paths
 from ..._model.problem import Problem
 from ..._solvers.solution import AbstractSolver, Solution
 from ..._solvers.solve import solve
-from ..sensitivities import real_arrays
+from ..sensitivities import Names, differentiate, real_arrays
 from .coordinates import Coordinates, Vector
 
 Observations = Float[np.ndarray, " observations"]
@@ -49,7 +50,7 @@ class Misfit:
         self.coordinates, self.dtype = coordinates, problem.x.dtype
         self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         self._promotion = jax.config.values["jax_numpy_dtype_promotion"]
-        self._run, shapes = _traced(problem, solver, observe, coordinates)
+        self._run, shapes = _traced(problem, solver, observe, tuple(coordinates.shapes))
         self.data = _flat("data", data, shapes, broadcast=False)
         weights = np.ones_like(self.data) if weights is None else _flat("weights", weights, shapes)
         _check(self.data, weights)
@@ -63,12 +64,10 @@ class Misfit:
         with np.errstate(over="ignore", invalid="ignore"):
             values = self.coordinates.by_name(self.coordinates.values(u).astype(self.dtype))
             with self.settings():
-                status, *arrays = map(np.asarray, self._run(*values.values()))
-            half = len(arrays) // 2
-            fitted = np.concatenate([array.ravel() for array in arrays[:half]], dtype=np.float64)
-            slopes = np.concatenate([array.reshape(u.size, -1) for array in arrays[half:]], axis=1)
+                status, fitted, *rest = map(np.asarray, self._run(*values.values()))
+            slopes = np.hstack([block.reshape(fitted.size, -1) for block in rest[: len(values)]])
             residuals = self._roots * (fitted - self.data)[self._counted]
-            jacobian = self._roots[:, None] * slopes.T[self._counted] * self.coordinates.slopes(u)
+            jacobian = self._roots[:, None] * slopes[self._counted] * self.coordinates.slopes(u)
             usable = status == 0 and np.isfinite(jacobian).all()
             loss = float(residuals @ residuals) if usable else np.nan
         return Point(u, fitted, residuals, jacobian, loss, int(status))
@@ -93,7 +92,7 @@ def _traced(
     problem: Problem,
     solver: AbstractSolver,
     observe: Callable[[Solution], PyTree],
-    coordinates: Coordinates,
+    names: Names,
 ) -> tuple[Callable[..., list[Array]], PyTree]:
     """A function for the status, the observations and their slopes; and the observations' shapes.
 
@@ -101,22 +100,21 @@ def _traced(
     are compiled once for all calls, whatever `observe` is and whatever values it closes over.
     """
 
-    def model(values: list[Array]) -> tuple[PyTree, Array]:
-        changed = paths.replace(problem, dict(zip(coordinates.shapes, values, strict=True)))
-        solution = solve(changed, solver, throw=False)
-        return real_arrays(observe(solution), "observe"), solution.status
+    def model(problem: Problem) -> tuple[PyTree, tuple[Array, Array, PyTree]]:
+        solution = solve(problem, solver, throw=False)
+        observed = real_arrays(observe(solution), "observe")
+        flat = jnp.concatenate([jnp.ravel(array) for array in jax.tree.leaves(observed)])
+        return flat, (solution.status, flat, observed)
 
-    units = coordinates.by_name(np.eye(coordinates.unit.size, dtype=problem.x.dtype))
+    def with_slopes(*values: Array) -> tuple[Any, ...]:
+        changed = paths.replace(problem, dict(zip(names, values, strict=True)))
+        slopes, (status, flat, observed) = differentiate(model, changed, names)
+        return status, flat, [slopes[name] for name in names], observed
 
-    def with_slopes(*values: Array) -> tuple[Array, PyTree, PyTree]:
-        def along(direction: list[Array]) -> tuple[PyTree, PyTree, Array]:
-            return jax.jvp(model, (list(values),), (direction,), has_aux=True)
-
-        observed, slopes, status = jax.vmap(along, out_axes=(None, 0, None))(list(units.values()))
-        return status, observed, slopes
-
-    trace, shapes = jax.make_jaxpr(with_slopes, return_shape=True)(*(u[0] for u in units.values()))
-    return jaxpr_as_fun(trace), shapes[1]
+    trace, shapes = jax.make_jaxpr(with_slopes, return_shape=True)(
+        *(paths.get(problem, name) for name in names)
+    )
+    return jaxpr_as_fun(trace), shapes[-1]
 
 
 def _flat(label: str, given: Any, shapes: PyTree, broadcast: bool = True) -> Observations:

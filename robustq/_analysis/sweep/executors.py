@@ -67,7 +67,7 @@ def chunk_size(job: Job, count: int, executor: Any) -> int:
         workers = max(sum(executor.nthreads().values()), 4)
     else:
         workers = _threads() if executor is None else max(cores(), 4)
-    return min(max(math.ceil(count / (16 * workers)), jax.local_device_count()), 32 * batch)
+    return min(max(math.ceil(count / (16 * workers)), jax.local_device_count()), 64 * batch)
 
 
 def run(
