@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._model import normal
+from .ascent import Iterate
 from .grid import Grid, Rule, farthest_score, spread
 from .terms import Scalar, Terms, Vector
 from .vectors import dot, interpolate, placed
@@ -24,10 +25,17 @@ class Review(NamedTuple):
 
 
 def review(
-    terms: Terms, grid: Grid, rule: Rule, edges: Edges, q: Vector, may_move: Array, tolerance: float
+    terms: Terms,
+    grid: Grid,
+    rule: Rule,
+    edges: Edges,
+    now: Iterate,
+    may_move: Array,
+    tolerance: float,
 ) -> Review:
     """Widen the span if its ends matter; else, if `may_move`, even out the panels' errors."""
-    integrands, counts = _integrands(terms, grid, q)
+    q = now.q
+    integrands, counts = _integrands(terms, grid, q, now.give)
     panels = edges.size - 1
     # What lies beyond an end is at most about the integrand there.
     outer = jnp.array([0, grid.z.size - 1])
@@ -57,20 +65,27 @@ def review(
     return Review(truncation, errors.sum(), following, widened | uneven)
 
 
-def _integrands(terms: Terms, grid: Grid, q: Vector) -> tuple[Float[Array, "rows n"], Array]:
+def _integrands(
+    terms: Terms, grid: Grid, q: Vector, give: Vector
+) -> tuple[Float[Array, "rows n"], Array]:
     """Each integral's terms as shares of it, and whether the optimum depends on that integral."""
-    states = grid.states
-    wealth = jnp.stack([q + states.worst, q + states.best])
-    inside = terms.utility.admits(wealth)
-    log_marginal, aversion = terms.utility.log_marginal(jnp.where(inside, wealth, wealth.max()))
-    logs, weighs = [log_marginal], [terms.alpha < 1, terms.alpha > 0]
-    if states.pole is not None:  # The utility itself is about u' times the risk tolerance.
-        logs, weighs = [log_marginal, log_marginal - jnp.log(aversion)], 2 * weighs
-    logs = jnp.concatenate(logs) + grid.log_mass[None]
-    gains = jnp.exp(logs - logs.max(axis=1, keepdims=True))
-    rows = jnp.concatenate([gains, jnp.stack([grid.price, grid.price * q])])
-    rows = jnp.nan_to_num(rows / rows.sum(axis=1, keepdims=True))
-    return rows, jnp.array([*weighs, True, True])
+    rows, counts = [grid.price, grid.price * q], [True, True]
+    for claim, weighs in (
+        (grid.states.worst, terms.alpha < 1),
+        (grid.states.best, terms.alpha > 0),
+    ):
+        inside = terms.utility.admits(q + claim)
+        log_marginal, aversion = terms.utility.log_marginal(jnp.where(inside, q + claim, 1))
+        logs = [grid.log_mass + log_marginal]
+        if grid.states.pole is not None:
+            # The utility is about u' times the risk tolerance. u' itself may be singular, but
+            # only under a flat that hardly moves, whatever the error in it.
+            usual = dot(grid.price, give) + jnp.finfo(q.dtype).tiny
+            logs = [logs[0] - jnp.log(aversion), logs[0] + jnp.log(give / (give + usual))]
+        rows += [jnp.where(inside.all(), jnp.exp(each - each.max()), 0) for each in logs]
+        counts += [weighs] * len(logs)
+    shares = jnp.stack(rows)
+    return jnp.nan_to_num(shares / shares.sum(axis=1, keepdims=True)), jnp.array(counts)
 
 
 def _panel_errors(integrands: Float[Array, "rows n"], rule: Rule) -> Float[Array, " panels"]:

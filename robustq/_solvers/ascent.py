@@ -189,4 +189,6 @@ def _linearise(
         noise *= grid.price / jnp.maximum(jnp.abs(price), limits.tiny)
     tolerance = 1 / sum((each / size for each in stiffness), curvature / gains)
     floor, pole = jax.tree.map(lambda row: take(row, last), (grid.states.floor, grid.states.pole))
-    return Blocks(level, excess, tolerance, floor, lagrangian.cap, pole), strain / gains, noise
+    steepest = jnp.max(log_marginal - grid.states.log_price) - log_multiplier
+    blocks = Blocks(level, excess, tolerance, floor, lagrangian.cap, pole, steepest)
+    return blocks, strain / gains, noise

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .ascent import Iterate, net_price
+from .cheapest import cheapest_layers, sums_above
 from .grid import Grid
 from .projection import block_totals
 from .terms import Scalar, Terms
@@ -39,17 +40,28 @@ def meet_averages(
 ) -> Iterate:
     """Call `ascend` with better and better subsidies, until every average is met."""
     eps = jnp.finfo(grid.z.dtype).eps
-    total = grid.price.sum()
-    # Without a cap, the Lagrangian is bounded only while wealth on every top stretch has a price.
-    top_price = jax.lax.cumsum(grid.price, reverse=True)
-    top_shares = jax.lax.cumsum(grid.shares, axis=1, reverse=True)
+    tops = sums_above(jnp.vstack([grid.price, grid.shares]))
+    total, floor = tops[0, 0], grid.states.floor
 
     def room(subsidies: Subsidies, direction: Subsidies) -> Scalar:
-        rate = combine(direction, top_shares)
-        bounded = (rate > 0) & (not terms.caps)
-        return jnp.min(
-            jnp.where(bounded, (top_price - combine(subsidies, top_shares)) / rate, jnp.inf)
-        )
+        """Without a cap, the Lagrangian is bounded only while every top stretch has a price."""
+        rate, net = combine(direction, tops[1:]), tops[0] - combine(subsidies, tops[1:])
+        return jnp.min(jnp.where((rate > 0) & (not terms.caps), net / rate, jnp.inf))
+
+    def affordable(safe: Subsidies, trial: Subsidies) -> Subsidies:
+        """`trial`, drawn towards `safe` until what it buys however great λ is fits the budget."""
+
+        def too_dear(state: tuple[Array, Subsidies]) -> Array:
+            net = tops[0] - combine(state[1], tops[1:])
+            ceiling = terms.cap if terms.caps else floor[-1]
+            return (cheapest_layers(tops[:1], net, floor, ceiling)[0] >= terms.x) & (state[0] < 50)
+
+        def retreat(state: tuple[Array, Subsidies]) -> tuple[Array, Subsidies]:
+            return state[0] + 1, 0.5 * (safe + state[1])
+
+        if not budgeted or not (terms.caps or terms.floors or grid.states.pole is not None):
+            return trial
+        return jax.lax.while_loop(too_dear, retreat, (jnp.int32(0), trial))[1]
 
     def step(search: _Search) -> _Search:
         now = ascend(search.now._replace(subsidies=search.trial))
@@ -73,7 +85,7 @@ def meet_averages(
         before, after = dot(taken, search.origin_miss), dot(taken, miss)
         overshot = after < -0.5 * before
         back = search.origin + taken * jnp.clip(before / (before - after), 0.25, 0.5)
-        trial = jnp.where(overshot, back, ahead)
+        trial = affordable(subsidies, jnp.where(overshot, back, ahead))
         stride = jnp.abs(taken).max()
         radius = jnp.where(overshot, 0.5 * stride, jnp.maximum(search.radius, 2 * stride))
         # Next to the bound, one unit of rounding in a subsidy can outweigh the tolerance.
@@ -91,6 +103,7 @@ def meet_averages(
     # A finer grid can draw the bound in past the subsidies that a coarser one found.
     subsidies = start.subsidies
     subsidies *= jnp.minimum(1, room(0 * subsidies, subsidies) * (1 - eps**0.6))
+    subsidies = affordable(0 * subsidies, subsidies)
     first = _Search(
         start, subsidies, 0 * subsidies, total, subsidies, jnp.full_like(total, jnp.inf)
     )

@@ -19,6 +19,7 @@ class Blocks(NamedTuple):
     floor: Vector
     cap: Scalar
     pole: Vector | None
+    steepest: Scalar  # The greatest `excess` that a node would have on its own.
 
     def respond(self, change: Scalar) -> tuple[Vector, Vector]:
         """The levels once log λ rises by `change`, and how fast they fall with it."""
@@ -46,6 +47,8 @@ def spend(
 ) -> tuple[Scalar, Vector, Vector]:
     """The change in log λ that spends the budget, the levels, and how fast they fall with it."""
     eps = jnp.finfo(price.dtype).eps
+    # Nodes that pooled under a higher floor can make the blocks unaffordable; they must part.
+    tangled = dot(price, blocks.floor - floor) >= budget.surplus
     corner = budget.exhausted | budget.ample
 
     def propose(change: Scalar) -> tuple[Array, Scalar, Array]:
@@ -59,7 +62,7 @@ def spend(
         # With every block at a bound there is no slope: widen the search instead.
         stride = 4 + 4 * jnp.abs(change)
         step = jnp.where(jnp.abs(newton) < stride, newton, jnp.sign(miss) * stride)
-        final = corner | ~(jnp.abs(miss) > eps**0.7 * budget.surplus)
+        final = corner | tangled | ~(jnp.abs(miss) > eps**0.7 * budget.surplus)
         return miss > 0, change + jnp.where(final & ~(slope > 0), 0, step), final
 
     change = bracketed_newton(propose, jnp.zeros_like(budget.surplus))
@@ -68,7 +71,8 @@ def spend(
     bound = jnp.where(budget.ample, blocks.cap, blocks.floor)
     leaving = blocks.excess + (blocks.level - bound) / blocks.tolerance
     first_to_leave = jnp.where(budget.ample, leaving.min(), leaving.max())
-    change = jnp.where(corner, first_to_leave, change)
+    parting = 1 + jnp.maximum(jnp.maximum(blocks.steepest, first_to_leave), 0)
+    change = jnp.where(corner, first_to_leave, jnp.where(tangled, parting, change))
     level, give = blocks.respond(change)
     level = jnp.where(budget.ample, blocks.cap, jnp.where(budget.exhausted, floor, level))
     waiting = jnp.where(~budget.ample & (leaving == first_to_leave), blocks.tolerance, 0)

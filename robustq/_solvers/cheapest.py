@@ -14,6 +14,7 @@ from .ellipsoid import maximise
 from .failure import constant
 from .grid import Grid, Rule, build, first_span, spread
 from .terms import Scalar, Terms, Vector
+from .vectors import dot
 
 Subsidies = Float[Array, " averages"]
 
@@ -98,7 +99,7 @@ def cheapest_layers(
     """
     reach = jax.lax.cummax(jnp.where(net <= jax.lax.cummin(net), jnp.arange(net.size), 0))
     layers = jnp.diff(floor, prepend=jnp.zeros(1, floor.dtype), append=ceiling[None])
-    return tops[:, reach] @ layers
+    return dot(tops[:, reach], layers)
 
 
 def _dual(terms: Terms, grid: Grid, subsidies: Subsidies) -> tuple[Scalar, Subsidies]:

@@ -99,13 +99,11 @@ def refine(
             )
             # An edge near a flat's end on a floor is not enough: it needs its spring.
             offset += jnp.where(cuts.on_floor.sum() == layout.cuts.on_floor.sum(), 0, 1e-3)
-        bare = budget.exhausted & budgeted
-        q = jnp.where(bare, floor, optimum.q)
         # Derivatives are off by about a cut's offset, everything else by its square.
         placed = (offset <= 0.1 * plan.tolerance**0.5) | (before.count >= plan.moves)
         judged = jax.lax.cond(
             placed | (before.count >= 2),
-            lambda: review(terms, grid, rule, layout.base, q, offset < 1e-3, plan.tolerance),
+            lambda: review(terms, grid, rule, layout.base, optimum, offset < 1e-3, plan.tolerance),
             lambda: Review(0 * offset, 0 * offset, layout.base, jnp.asarray(False)),
         )
         cuts = cuts._replace(z=jnp.where(cuts.used, cuts.z, judged.edges[-1]))
