@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 import robustq as rq
 from robustq._cli.output import print_table
+from robustq._model import paths
 
 from .cases import problem
 
@@ -29,8 +30,7 @@ def payoffs(solution: rq.Solution) -> jax.Array:
 
 
 def misses(fit: rq.Fit, truth: rq.Problem) -> np.ndarray:
-    found = [fit.parameters[name] for name in FREE]
-    return np.abs(np.array(found) - np.array([truth.alpha, truth.market.theta]))
+    return np.abs([fit.parameters[name] - paths.get(truth, name) for name in FREE])
 
 
 def recovery(truth: rq.Problem) -> tuple[float, float]:

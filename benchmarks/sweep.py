@@ -40,7 +40,7 @@ def around(*counts: int) -> dict[str, np.ndarray]:
 def seconds_per_member(counts: tuple[int, ...], repeats: int, **options: Any) -> float:
     """The best of some warm sweeps, each checked against the reference."""
     base, wanted, times = problem(CASE), expected(CASE), []
-    rq.sweep(base, around(2, 2, 2), progress=False, **(options | {"out": None}))
+    rq.sweep(base, around(2, 2, 2), derivatives=options.get("derivatives", ()), progress=False)
     for _ in range(repeats):
         start = time.perf_counter()
         result = rq.sweep(base, around(*counts), progress=False, **options)

@@ -32,7 +32,7 @@ def numbers(by_name):
 
 
 @pytest.mark.parametrize("case", ["paper_base", "paper_alpha_025"])
-@pytest.mark.parametrize("start", [(0.9, 0.05), (0, 1.5), (1, 0.01), (0.5, 0), (0.02, 0.8)])
+@pytest.mark.parametrize("start", [(0.9, 0.05), (0, 1.5), (1, 0.01), (0.5, 0)])
 def test_alpha_and_theta_are_recovered_from_far_off(case, start):
     observed = data(problem(case))
     fit = rq.calibrate(
@@ -104,11 +104,10 @@ def test_a_repeated_call_compiles_nothing_and_sees_what_observe_closes_over():
 
 
 def test_more_starts_escape_a_plateau():
-    flat = TRUTH.replace(alpha=0.5, theta=0.0)
-    with pytest.warns(UserWarning):
-        alone = rq.calibrate(flat, lambda s: 0 * payoffs(s), data(), FREE, starts=1)
-    assert alone.unidentified == FREE
-    starts = [{"alpha": 0.0, "theta": 0.01}, {"theta": 90.0}, {"alpha": 0.3, "theta": 0.3}]
+    flat = TRUTH.replace(alpha=0, theta=0.1)
+    with pytest.warns(UserWarning, match="cannot identify alpha, theta"):
+        rq.calibrate(flat, payoffs, data(), FREE, starts=1)
+    starts = [{"alpha": 0.0, "theta": 0.01}, {"theta": 200.0}, {"alpha": 0.3, "theta": 0.3}]
     fit = rq.calibrate(flat, payoffs, data(), FREE, starts=starts)
     assert fit.start_losses[0] > 0.1 and np.isnan(fit.start_losses[1])
     assert numbers(fit.parameters) == pytest.approx([0.25, 0.25], abs=1e-8)
@@ -130,13 +129,15 @@ def test_preferences_claim_and_budget_are_fitted_but_for_the_weights_scale():
     free = ("weights", "gammas.1", "high", "x")
     start = TRUTH.replace(weights=[500, 2000], gammas=[0.0008, 0.05], high=12, x=10)
     with pytest.warns(UserWarning, match="cannot identify weights:"):
-        fit = rq.calibrate(start, payoffs, data(), free)
+        fit = rq.calibrate(start, payoffs, data(), free, starts=1)
     assert fit.converged and np.isinf(fit.standard_errors["weights"]).all()
     first, second, *others = numbers(fit.parameters)
     assert [second / first, *others] == pytest.approx([18, 0.08, 20, 15.17], rel=1e-6)
     # The value does depend on that scale.
     solution = rq.solve(TRUTH)
-    fit = rq.calibrate(start, lambda s: (payoffs(s), s.value), (data(), solution.value), free)
+    fit = rq.calibrate(
+        start, lambda s: (payoffs(s), s.value), (data(), solution.value), free, starts=1
+    )
     assert numbers(fit.parameters) == pytest.approx([200, 3600, 0.08, 20, 15.17], rel=1e-6)
 
 

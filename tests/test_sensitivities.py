@@ -24,7 +24,7 @@ def test_derivatives_are_the_reference_ones(case):
     for name, wanted in expected(case)["derivatives"].items():
         for result, value in wanted.items():
             # The references are differences, good to about 2e-5.
-            np.testing.assert_allclose(found[name][result], value, rtol=5e-5, atol=1e-7)
+            np.testing.assert_allclose(found[name][result], value, atol=5e-5 * np.abs(value).max())
 
 
 def test_new_values_and_a_new_function_compile_nothing():

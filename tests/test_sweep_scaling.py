@@ -213,6 +213,7 @@ def test_the_accelerators_way_of_batching_gives_the_same(monkeypatch):
 
 
 def test_a_batched_solve_and_its_gradients_lower_for_cuda_with_no_host_callback():
+    # With no CUDA backend a callback makes the lowering raise; with one, it shows in the text.
     def lowered(function, *arguments):
         return jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
 
@@ -226,4 +227,3 @@ def test_a_batched_solve_and_its_gradients_lower_for_cuda_with_no_host_callback(
         lowered(lambda rows: devices.batch(job.task, rows, np.array([4]), together=True), rows),
     ):
         assert "stablehlo.while" in text and "callback" not in text
-    assert "callback" in lowered(lambda x: jax.debug.print("{}", x), 1.0)

@@ -87,6 +87,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _read(args: argparse.Namespace) -> _Data:
+    import numpy as np
+
     from .._io.tables import read_table
 
     named = {role: name for role in _USUAL_NAMES if (name := getattr(args, role)) is not None}
@@ -100,15 +102,15 @@ def _read(args: argparse.Namespace) -> _Data:
         table = table[list(dict.fromkeys(found.values()))].dropna()
         if table.empty:
             raise ValueError("no row is complete")
-        points = table[found[along]].to_numpy()
+        points = np.asarray(table[found[along]])
         outside = (points <= 0) if along == "rho" else (points < 0) | (points >= 1)
         if outside.any():
             allowed = "above 0" if along == "rho" else "from 0 to below 1, not in percent"
             raise ValueError(
                 f"column {found[along]!r} must hold numbers {allowed}, got {points[outside][0]:g}"
             )
-    weights = table[found["weights"]].to_numpy() if "weights" in found else None
-    return _Data(along, points, table[found["observed"]].to_numpy(), weights)
+    weights = np.asarray(table[found["weights"]]) if "weights" in found else None
+    return _Data(along, points, np.asarray(table[found["observed"]]), weights)
 
 
 def _columns(present: list[str], named: dict[str, str]) -> dict[str, str]:

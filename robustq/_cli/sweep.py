@@ -129,7 +129,7 @@ def _scenarios(args: argparse.Namespace, problem: "Problem") -> "pd.DataFrame":
     table = read_table(args.scenarios, **options.table_options(args))
     spelling = {step.lower(): step for name in parameters(problem) for step in name.split(".")}
     table.columns = [
-        ".".join(spelling.get(step.lower(), step) for step in name.split("."))
+        ".".join(spelling.get(step.lower(), step) for step in str(name).split("."))
         for name in table.columns
     ]
     with naming(args.scenarios):

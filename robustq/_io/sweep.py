@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import fields
 from importlib.metadata import version
-from numbers import Integral
 from typing import Any
 
 import equinox as eqx
@@ -120,7 +119,7 @@ def _check_options(out: Any, chunk_size: Any) -> None:
                 f"out must be a local path that ends in .zarr, got {out!r:.80}; "
                 f"for a table, use to_dataframe() on the result"
             )
-    if not (chunk_size is None or (isinstance(chunk_size, Integral) and chunk_size >= 1)):
+    if not (chunk_size is None or (isinstance(chunk_size, int | np.integer) and chunk_size >= 1)):
         raise ValueError(f"chunk_size must be a whole number, 1 or more, got {chunk_size!r:.80}")
 
 

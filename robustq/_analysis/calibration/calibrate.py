@@ -4,7 +4,6 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from numbers import Integral
 from typing import Any
 
 import jax
@@ -22,9 +21,10 @@ from ..cores import cores
 from ..fit import Fit
 from ..sensitivities import check_problem, parameter_names
 from .coordinates import Coordinates, Vector
+from .descent import descent
 from .linear import LinearModel
 from .misfit import Misfit, Point
-from .searches import Progress, descent, levenberg_marquardt
+from .searches import Progress, levenberg_marquardt
 from .starts import Run, origins_of, promising, side_by_side
 
 
@@ -154,7 +154,7 @@ def _check_options(observe: Any, optimiser: Any, max_steps: Any) -> None:
         raise ValueError(
             f"optimiser must be one of optax's, such as optax.adam(0.02), got {optimiser!r:.80}"
         )
-    if not (max_steps is None or (isinstance(max_steps, Integral) and max_steps >= 1)):
+    if not (max_steps is None or (isinstance(max_steps, int | np.integer) and max_steps >= 1)):
         raise ValueError(f"max_steps must be a whole number, 1 or more, got {max_steps!r:.80}")
 
 

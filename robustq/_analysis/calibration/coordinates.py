@@ -25,6 +25,7 @@ class Coordinates(NamedTuple):
     unit: Vector
     lower: Vector
     upper: Vector
+    large: Vector  # The |u| at which a parameter is as large as any other in its part.
 
     @classmethod
     def of(cls, problem: Problem, names: Names) -> "Coordinates":
@@ -64,36 +65,39 @@ class Coordinates(NamedTuple):
         return np.where(self.logarithmic, 2, np.maximum(np.abs(u), 1))
 
     def spread(self, u: Vector, count: int) -> list[Vector]:
-        """A fixed Latin hypercube: over a bounded domain, or else within factors of 3 to 300."""
+        """A fixed Latin hypercube: over a bounded domain, or else by factors of up to 300."""
         levels = np.tile((np.arange(count) + 0.5) / max(count, 1), (u.size, 1))
         shares = np.random.default_rng(0).permuted(levels, axis=1).T
         swing = 2 * shares - 1
-        log_factors = swing * np.linspace(np.log(3), np.log(300), count)[:, None]
-        points = np.where(u == 0, swing, u * np.exp(log_factors))
-        points = np.where(self.logarithmic, u + log_factors, points)
+        widths = np.linspace(np.log(3), np.log(300), count)[:, None]
+        # A θ of 0.01 may well be 30 times too small, but one of 0.5 is not.
+        room = np.where(swing > 0, np.log(np.maximum(self.large, 5)), np.inf)
+        points = np.where(u == 0, swing, u * np.exp(swing * np.minimum(widths, room)))
+        points = np.where(self.logarithmic, u + swing * widths, points)
         bounded = np.isfinite(self.upper - self.lower)
         points = np.where(bounded, np.where(bounded, self.lower, 0) + shares, points)
         return list(self.clip(points))
 
 
-def _describe(problem: Problem, name: str) -> tuple[np.ndarray, Vector, Vector, Vector]:
+def _describe(problem: Problem, name: str) -> tuple[np.ndarray, ...]:
     """The fields of `Coordinates` for one parameter."""
     given, domain = paths.get(problem, name), paths.domain(problem, name)
     values, margin = np.ravel(given).astype(np.float64), float(np.finfo(given.dtype).eps)
     if not np.isfinite(values).all():
         raise ValueError(f"{name!r} is infinite, so no search can start there; set it to a number")
+    size = _size_of_neighbours(problem, name)
     if np.isfinite(domain.high - domain.low):
         unit = np.full(values.size, domain.high - domain.low)
     else:
-        unit = np.where(values == 0, _size_of_neighbours(problem, name), np.abs(values))
+        unit = np.where(values == 0, size, np.abs(values))
     logarithmic = (domain.low, domain.includes_low, domain.high) == (0, False, np.inf)
     lower = (-np.inf if logarithmic else domain.low) / unit + margin * (not domain.includes_low)
     upper = domain.high / unit - margin * (not domain.includes_high)
-    return np.full(values.size, logarithmic), unit, lower, upper
+    return np.full(values.size, logarithmic), unit, lower, upper, size / unit
 
 
 def _size_of_neighbours(problem: Problem, name: str) -> float:
-    """A scale for a parameter that is 0: a claim's `low` is measured as its `high` is."""
+    """A scale even for a parameter that is 0: a claim's `low` is measured as its `high` is."""
     owner = list(paths.resolve(problem, name)[:-1])
     sizes = [
         np.abs(np.where(np.isfinite(value), value, 0)).max()

@@ -1,7 +1,7 @@
 """The differences between a model and the data, and their Jacobian, at any point."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -49,13 +49,12 @@ class Misfit:
     ) -> None:
         self.coordinates, self.dtype = coordinates, problem.x.dtype
         self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-        self._promotion = jax.config.values["jax_numpy_dtype_promotion"]
         self._run, shapes = _traced(problem, solver, observe, tuple(coordinates.shapes))
         self.data = _flat("data", data, shapes, broadcast=False)
-        weights = np.ones_like(self.data) if weights is None else _flat("weights", weights, shapes)
-        _check(self.data, weights)
-        self._counted = weights > 0
-        relative = weights[self._counted] / weights.max()
+        flat = np.ones_like(self.data) if weights is None else _flat("weights", weights, shapes)
+        _check(self.data, flat)
+        self._counted = flat > 0
+        relative = flat[self._counted] / flat.max()
         self._roots = np.sqrt(relative / relative.sum())
         self.size = float(np.linalg.norm(self._roots * self.data[self._counted]))
         self.eps = float(np.finfo(self.dtype).eps)
@@ -63,7 +62,7 @@ class Misfit:
     def __call__(self, u: Vector) -> Point:
         with np.errstate(over="ignore", invalid="ignore"):
             values = self.coordinates.by_name(self.coordinates.values(u).astype(self.dtype))
-            with self.settings():
+            with self.precision():
                 status, fitted, *rest = map(np.asarray, self._run(*values.values()))
             slopes = np.hstack([block.reshape(fitted.size, -1) for block in rest[: len(values)]])
             residuals = self._roots * (fitted - self.data)[self._counted]
@@ -72,15 +71,9 @@ class Misfit:
             loss = float(residuals @ residuals) if usable else np.nan
         return Point(u, fitted, residuals, jacobian, loss, int(status))
 
-    @contextlib.contextmanager
-    def settings(self) -> Iterator[None]:
-        """The caller's JAX settings, which a thread does not inherit and a line search changes."""
-        with (
-            jax.enable_x64(self._x64),
-            jax.numpy_dtype_promotion(self._promotion),
-            jax.disable_jit(False),
-        ):
-            yield
+    def precision(self) -> contextlib.AbstractContextManager[Any]:
+        """The caller's float64 setting, which another thread does not inherit."""
+        return jax.enable_x64(self._x64)
 
     @property
     def floor(self) -> float:

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -21,10 +20,13 @@ _CANDIDATES_PER_START = 8
 
 def origins_of(problem: Problem, coordinates: Coordinates, starts: Any) -> tuple[list[Vector], int]:
     """The starts that the caller gives, and how many more are to be found."""
-    if isinstance(starts, Integral) and 1 <= int(starts) <= MAX_STARTS:
+    if isinstance(starts, int | np.integer) and 1 <= starts <= MAX_STARTS:
         return [coordinates.locate(problem)], int(starts) - 1
-    listed = isinstance(starts, list | tuple) and 1 <= len(starts) <= MAX_STARTS
-    if not (listed and all(isinstance(start, Mapping) for start in starts)):
+    if not (
+        isinstance(starts, list | tuple)
+        and 1 <= len(starts) <= MAX_STARTS
+        and all(isinstance(start, Mapping) for start in starts)
+    ):
         raise ValueError(
             f"starts must be a number from 1 to {MAX_STARTS:,}, or a list of dictionaries such as "
             f"[{{'alpha': 0.1}}, {{'alpha': 0.9}}], got {starts!r:.80}"

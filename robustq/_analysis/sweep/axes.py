@@ -1,5 +1,6 @@
 """Which problems a sweep solves: the product of some axes, or the rows of a table."""
 
+import dataclasses
 import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -26,7 +27,8 @@ class Column(NamedTuple):
     values: Float[np.ndarray, "length *shape"]
 
 
-class Members(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Members:
     """The members of a sweep, numbered in row-major order over `sizes`."""
 
     sizes: dict[str, int]
@@ -48,7 +50,9 @@ class Members(NamedTuple):
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
         """The labels of the dimensions, as xarray takes them."""
-        found = {} if self.index is None else {"scenario": (("scenario",), self.index)}
+        found: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+        if self.index is not None:
+            found["scenario"] = ("scenario",), self.index
         for label, _, position, values in self.columns:
             dimension = list(self.sizes)[position]
             if values.ndim > 1 and label == dimension:
@@ -85,11 +89,11 @@ def members_of(problem: Problem, axes: Axes, taken: Collection[str]) -> Members:
         )
     sizes = {column.label: len(column.values) for column in columns}
     members = Members(sizes if index is None else {"scenario": len(index)}, columns, index)
-    check_count(members.count)
+    _check_count(members.count)
     return members
 
 
-def check_count(count: int) -> None:
+def _check_count(count: int) -> None:
     if count > MAX_MEMBERS:
         raise ValueError(
             f"the sweep has {count:,} members, and the limit is {MAX_MEMBERS:,}; "
@@ -124,7 +128,7 @@ def _numbers(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
         f"a list of arrays of shape {shape}, like the problem's" if shape else "a list of numbers"
     )
     if isinstance(values, range):
-        check_count(len(values))
+        _check_count(len(values))
     try:
         array = np.asarray(values)
         if array.dtype == object:

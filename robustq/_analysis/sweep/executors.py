@@ -108,7 +108,7 @@ def _submitting(job: Job, executor: Any) -> Iterator[Submit]:
         stop = threading.Event()
         with ThreadPoolExecutor(_threads(), "robustq") as pool:
             try:
-                yield functools.partial(pool.submit, devices.compute, job, stop=stop)
+                yield lambda values: pool.submit(devices.compute, job, values, stop=stop)
             finally:
                 stop.set()
 
