@@ -68,7 +68,7 @@ def test_a_failed_member_is_nan_with_its_reason_and_leaves_the_others_alone():
     with pytest.warns(UserWarning, match="2 of 4 members failed.*2 with INVALID_INPUT.*got 1.5"):
         mixed = rq.sweep(BASE, {"alpha": [0.2, 1.5, np.nan, 0.7]}, **FULL, chunk_size=4)
     assert mixed["status"].values.tolist() == [0, 1, 1, 0] and mixed.attrs["failed"] == 2
-    assert mixed.drop_vars("status").isel(alpha=[1, 2]).isnull().to_array().all()
+    assert mixed.drop_vars("status").isel(alpha=[1, 2]).isnull().to_dataarray().all()
     xr.testing.assert_equal(mixed.isel(alpha=[0, 3]), rq.sweep(BASE, {"alpha": [0.2, 0.7]}, **FULL))
 
 
@@ -176,6 +176,13 @@ def test_the_command_reads_scenarios_and_reports_failures(command, tmp_path):
     assert command("--scenarios rows.csv --out rows.csv")[0] == 2
     assert command("--vary alpha=2,3")[0] == 2
     assert "and 10 more rows" in command("--vary x=1:100:50:log")[1]
+
+
+def test_the_command_keeps_dates_and_a_budget_that_looks_like_row_numbers(command, tmp_path):
+    rows = [f"{2000 + x}-01-31,0.3,{x}" for x in range(1, 61)]
+    (tmp_path / "rows.csv").write_text("\n".join(["date,alpha,x", *rows]))
+    results = json.loads(command("--scenarios rows.csv --json")[1])["results"]
+    assert results["x"] == list(range(1, 61)) and results["scenario"][0] == "2001-01-31"
 
 
 @pytest.mark.parametrize(

@@ -122,12 +122,22 @@ def _values(option: str, text: str) -> Any:
 
 def _scenarios(args: argparse.Namespace, problem: "Problem") -> "pd.DataFrame":
     from .._analysis.sensitivities import parameter_names
-    from .._io.tables import read_table
+    from .._io.tables import column_names, read_table
     from .._io.text import naming
     from .._model.paths import parameters
 
-    table = read_table(args.scenarios, **options.table_options(args))
     spelling = {step.lower(): step for name in parameters(problem) for step in name.split(".")}
+    table = read_table(args.scenarios, **options.table_options(args))
+    if Path(args.scenarios).expanduser().is_file():  # A pipe cannot be read again.
+        # A parameter that runs 1, 2, 3, ... would have been taken for the rows' numbers.
+        names = column_names(args.scenarios, args.sheet, args.decimal, args.header, args.encoding)
+        missed = [n for n in names if n not in table and n.split(".")[-1] in spelling.values()]
+        if missed:
+            table = read_table(
+                args.scenarios, [*map(str, table), *missed], **options.table_options(args)
+            )
+    if table.index.dtype.kind == "M":
+        table.index = table.index.astype(str)
     table.columns = [
         ".".join(spelling.get(step.lower(), step) for step in str(name).split("."))
         for name in table.columns
@@ -174,8 +184,6 @@ def _print(result: "xr.Dataset", out: str | None) -> None:
     count, failed = result["status"].size, result.attrs["failed"]
     if out is None:
         table = _table(result, range(min(count, _SHOWN_ROWS)))
-        if "scenario" in table:
-            table["scenario"] = table["scenario"].astype(str)
         print_table([list(table.columns), *table.itertuples(index=False)], ">")
         if count > _SHOWN_ROWS:
             print(f"  ... and {count - _SHOWN_ROWS:,} more rows; --out FILE saves them all")

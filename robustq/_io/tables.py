@@ -114,6 +114,13 @@ def read_table(
     return frame
 
 
+def column_names(
+    path: PathLike, sheet: str | None, decimal: str | None, header: int | None, encoding: str | None
+) -> list[str]:
+    """The names of all a table's columns, those that `read_table` would pass over included."""
+    return list(_body(read_bytes(path), [], sheet, decimal, header, encoding)[0].columns)
+
+
 def _may_be_date(cell: Cell) -> bool:
     return not (is_missing(cell) or is_text(cell))
 
