@@ -83,26 +83,33 @@ def ascend(
 ) -> Iterate:
     """Maximise the Lagrangian, moving λ to meet `budget` if there is one.
 
-    Steps are first taken whole. If that has not converged, the safeguard sets in: a node that
-    turns back may go only half as far as it came, which brackets its optimum as bisection does.
+    Steps are first taken whole. If that has not converged, the safeguard sets in: a node, or λ,
+    that turns back may go only half as far as it came, which brackets it as bisection does.
     """
     lagrangian = _Lagrangian(grid, terms.cap, net_price(grid, start.subsidies), springs)
     typical = (dot(grid.price, start.q) if budget is None else terms.x) / grid.price.sum()
 
-    def guarded_step(state: tuple[Iterate, Vector]) -> tuple[Iterate, Vector]:
-        now, previous = state
+    def guarded_step(state: tuple[Iterate, Vector, Scalar]) -> tuple[Iterate, Vector, Scalar]:
+        now, last_move, last_change = state
         new = _step(lagrangian, budget, now, typical, tolerance)
-        move, most = new.q - now.q, 0.5 * jnp.abs(previous)
         guarded = (now.steps - start.steps >= _TRUSTING_STEPS) & (new.error > tolerance)
-        cut = guarded & (move * previous < 0) & (jnp.abs(move) > most)
-        move = jnp.where(cut, -0.5 * previous, move)
-        return new._replace(q=jnp.where(cut, now.q + move, new.q)), move
+        q = _restrained(now.q, new.q, last_move, guarded)
+        log_multiplier = _restrained(now.log_multiplier, new.log_multiplier, last_change, guarded)
+        new = new._replace(q=q, log_multiplier=log_multiplier)
+        return new, q - now.q, log_multiplier - now.log_multiplier
 
-    def unfinished(state: tuple[Iterate, Vector]) -> Array:
+    def unfinished(state: tuple[Iterate, Vector, Scalar]) -> Array:
         return (state[0].error > tolerance) & (state[0].steps < max_steps)
 
     start = start._replace(error=jnp.full_like(start.error, jnp.inf))
-    return jax.lax.while_loop(unfinished, guarded_step, (start, jnp.zeros_like(start.q)))[0]
+    still = (jnp.zeros_like(start.q), jnp.zeros_like(start.error))
+    return jax.lax.while_loop(unfinished, guarded_step, (start, *still))[0]
+
+
+def _restrained(old: Array, new: Array, came: Array, guarded: Bool[Array, ""]) -> Array:
+    """`new`, but no further back from `old` than half the way that it `came`."""
+    too_far = ((new - old) * came < 0) & (jnp.abs(new - old) > 0.5 * jnp.abs(came))
+    return jnp.where(guarded & too_far, old - 0.5 * came, new)
 
 
 def _step(

@@ -15,7 +15,7 @@ from .grid import Grid, Rule, build, first_span, spread
 from .terms import Scalar, Terms, Vector
 from .vectors import interpolate
 
-_MAX_PASSES = 20
+_MAX_PASSES = 24
 
 
 class Plan(NamedTuple):

@@ -54,7 +54,7 @@ class ProjectedGradient(AbstractSolver):
     def _plan(self, terms: Terms) -> Plan:
         """Few panels of high order for smooth data; for a large sample its atoms make the grid."""
         breaks = sum(scores.size for scores in terms.breaks() if scores is not None)
-        ends = 1e-9 if breaks else 0.0
+        ends = 1e-12 if breaks else 0.0
         if breaks <= 128:
             spare = 6 + 2 * sum(terms.rising_floors) + 2 * len(terms.caps)
             rule, panels, cuts = (
@@ -75,7 +75,7 @@ class ProjectedGradient(AbstractSolver):
             )
         single = terms.x.dtype != jnp.float64
         tolerance = max(self.tolerance or 1e-10, 1e-5 if single else 0)
-        return Plan(rule, panels, cuts, tolerance, self.max_steps, 20 if rule.order == 8 else 2)
+        return Plan(rule, panels, cuts, tolerance, self.max_steps, 24 if rule.order == 8 else 2)
 
     def search(self, problem: Problem, log_multiplier: Scalar | None) -> tuple[Pass, Array]:
         terms = Terms.of(problem)

@@ -78,18 +78,18 @@ def verify(
 
 
 def _grid(terms: Terms) -> Grid:
-    """Fine panels, up to the score at which p rounds to 1."""
+    """Fine panels, and coarser ones out to where probabilities underflow."""
     dtype = terms.x.dtype
-    top = 8.0 if dtype == jnp.float64 else 5.0
-    tail = np.linspace(-farthest_score(dtype), -top, 2048, endpoint=False)
-    edges = np.concatenate([tail, np.linspace(-top, top, 16_383)])
+    tail = np.linspace(8, farthest_score(dtype), 1024)[1:]
+    edges = np.concatenate([-tail[::-1], np.linspace(-8, 8, 16_383), tail])
     # The barrier keeps XLA from building the grid while it compiles, which it does slowly.
     return build(terms, Rule(2), jax.lax.optimization_barrier(jnp.asarray(edges, dtype)))
 
 
 @eqx.filter_jit
 def _probabilities(problem: Problem) -> Vector:
-    return normal.cdf(_grid(Terms.of(in_one_precision(problem))).z)
+    p = normal.cdf(_grid(Terms.of(in_one_precision(problem))).z)
+    return jnp.minimum(p, 1 - jnp.finfo(p.dtype).epsneg)
 
 
 @eqx.filter_jit

@@ -1,0 +1,112 @@
+"""The speed of a default solve: against the peers, with gradients, constraints and large samples.
+
+Run `python -m benchmarks.speed`. Every warm time is the best of repeated runs, the peers' too.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import robustq as rq
+from robustq._cli.output import print_table
+
+from .cases import P, expected, problem
+from .measuring import best_seconds, in_a_new_process
+from .peers import PEERS, fastest_run
+
+SOLVE = jax.jit(rq.solve)
+GRADIENT = jax.jit(jax.grad(lambda case: rq.solve(case).value))
+
+
+def errors(name: str, multiplier: float, quantile: Callable[[np.ndarray], Any]) -> list[str]:
+    wanted = expected(name)
+    q = np.array(wanted["quantile"], float)
+    in_q = np.nanmax(np.abs(quantile(P) - q) / (q + float(problem(name).x)))
+    return [f"{abs(multiplier / wanted['multiplier'] - 1):.0e}", f"{in_q:.0e}"]
+
+
+def warm(case: rq.Problem, repeats: int) -> float:
+    assert SOLVE(case).success
+    return best_seconds(lambda: SOLVE(case).value, repeats)
+
+
+def first_solve(name: str) -> float:
+    case, solve = problem(name), rq.solve
+    start = time.perf_counter()
+    solve(case).value.block_until_ready()
+    return time.perf_counter() - start
+
+
+def against_peers(name: str, repeats: int) -> None:
+    case = problem(name)
+    ours, solution = warm(case, repeats), SOLVE(case)
+    rows = [["robustq", f"{1e3 * ours:.3f}", *errors(name, solution.multiplier, solution.quantile)]]
+    times = []
+    for label, build in PEERS.items():
+        answer = fastest_run(build(case), max(repeats // 100, 1))
+        rows.append([label, f"{1e3 * answer.seconds:.1f}"])
+        rows[-1] += errors(name, answer.multiplier, answer.quantile)
+        times.append(answer.seconds)
+    print_table([[name, "ms", "error in λ", "error in Q"], *rows])
+    gradient = best_seconds(lambda: GRADIENT(case).x, repeats)
+    print(f"faster peer / warm solve: {min(times) / ours:.0f} (target ≥ 100)")
+    print(f"gradient in every parameter / warm solve: {gradient / ours:.2f} (target ≤ 3)")
+    print(f"first solve: {in_a_new_process(first_solve, name):.1f} s (target ≤ 5)\n")
+
+
+def with_constraints(repeats: int) -> None:
+    for name in ("var", "floor_cap_var", "hu_liu_exponential_floor", "es", "es_high_theta"):
+        case, target = problem(name), 10 if name.startswith("es") else 3
+        ratio = warm(case, repeats) / warm(case.replace(constraints=()), repeats)
+        print(f"{name} / the same without constraints: {ratio:.1f} (target ≤ {target})")
+
+
+def with_a_sample(size: int) -> tuple[float, float]:
+    """Warm seconds, and the bytes that the compiled solve works in."""
+    losses = np.random.default_rng(0).pareto(2, size)
+    case = problem("paper_alpha_025").replace(claim=rq.Empirical(-losses))
+    memory = SOLVE.lower(case).compile().memory_analysis()
+    assert memory is not None
+    return warm(case, 3), memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+
+def command_line() -> list[float]:
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-m", "robustq", "solve"]
+        settings = os.environ | {"ROBUSTQ_CACHE_DIR": cache}
+
+        def run() -> float:
+            start = time.perf_counter()
+            subprocess.run(command, env=settings, check=True, capture_output=True)
+            return time.perf_counter() - start
+
+        return [run(), run()]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="fewer repeats and smaller samples")
+    quick = parser.parse_args().quick
+    repeats, size = (100, 30_000) if quick else (2000, 100_000)
+    jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")
+    for name in ("paper_base", "paper_alpha_025"):
+        against_peers(name, repeats)
+    with_constraints(repeats)
+    (small, little), (large, much) = with_a_sample(size), with_a_sample(10 * size)
+    print(f"\na sample of {size:,}: {small:.2f} s (target ≤ 1), {little / 1e6:.0f} MB")
+    print(f"ten times that: {large / small:.1f} × time, {much / little:.1f} × memory (target ≤ 15)")
+    print("robustq solve: first run {:.1f} s, second {:.1f} s (target ≤ 3)".format(*command_line()))
+
+
+if __name__ == "__main__":
+    main()
