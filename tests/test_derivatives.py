@@ -77,7 +77,7 @@ def test_second_derivatives(name):
 
     found = _HESSIAN(point, case)
     for i, unit in enumerate(np.eye(3)):
-        wanted = differences(lambda t, unit=unit: first(point + t * unit), 0.0, 1e-3 * point[i])
+        wanted = differences(lambda t, unit=unit: first(point + t * unit), 0.0, 5e-3 * point[i])
         scale = np.abs(found).max(axis=(1, 2))[:, None]
         assert np.all(np.abs(found[:, :, i] - wanted) <= 1e-4 * np.abs(wanted) + 1e-6 * scale)
 

@@ -104,8 +104,8 @@ def test_slack_is_the_integral_that_defines_it():
         for g in (0.010, 0.012)
     )
     loss = (solution.multiplier * np.exp(-0.02 - 0.25**2 / 2 - 0.25 * z) - gain) * norm.pdf(z)
-    integral = np.cumsum(np.asarray(loss)[::-1])[::-1] * (z[1] - z[0])
-    np.testing.assert_allclose(solution.slack(P), np.interp(P, p, integral), atol=2e-5)
+    integral = (np.cumsum(np.asarray(loss)[::-1])[::-1] - loss / 2) * (z[1] - z[0])
+    np.testing.assert_allclose(solution.slack(P), np.interp(P, p, integral), atol=1e-8)
     assert solution.slack(P).max() > 0.01
 
 

@@ -121,7 +121,7 @@ def _stationarity(terms: Terms, grid: Grid, q: Vector, log_multiplier: Scalar) -
     """
     tiny = jnp.finfo(q.dtype).tiny ** 0.4
     log_gain = grid.states.marginal(q)[0] - log_multiplier
-    gain = jnp.exp(grid.log_mass + jnp.minimum(log_gain, grid.states.log_price + 25))
+    gain = jnp.exp(jnp.minimum(grid.log_mass + log_gain, 25))
     tops = sums_above(jnp.vstack([grid.price - gain, grid.shares, grid.price]))
     # Layers so high that they cost next to nothing would multiply the quadrature error in G.
     worth = q * tops[-1, :-1]
