@@ -31,7 +31,9 @@ def _spread(rng: Generator, low: float, high: float, size: int | None = None) ->
 
 
 def _market(rng: Generator) -> rq.BlackScholes:
-    return rq.BlackScholes(rng.uniform(-0.01, 0.06), _spread(rng, 0.03, 0.7), _spread(rng, 0.25, 20))
+    return rq.BlackScholes(
+        rng.uniform(-0.01, 0.06), _spread(rng, 0.03, 0.7), _spread(rng, 0.25, 20)
+    )
 
 
 def _exponentials(rng: Generator, unit: float, terms: int) -> rq.WeightedExponential:
@@ -136,7 +138,9 @@ def _seconds(problem: rq.Problem) -> float:
 
 def print_speed() -> None:
     """Time the paper's cases. One that shares an earlier one's structure is not compiled again."""
-    rows = [("Shooting", "first (s)", f"≤ {FIRST_SECONDS}", "warm (ms)", f"≤ {WARM_SECONDS * 1e3:g}")]
+    rows = [
+        ("Shooting", "first (s)", f"≤ {FIRST_SECONDS}", "warm (ms)", f"≤ {WARM_SECONDS * 1e3:g}")
+    ]
     for name, case in json.loads(CASES.read_text())["cases"].items():
         if name.startswith("paper"):
             problem = rq.from_dict(case["problem"])

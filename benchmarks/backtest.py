@@ -54,7 +54,7 @@ def main() -> int:
     print_table(rows)
     peak = _peak_gigabytes()
     print(
-        f"\nPeak memory of the process: {peak:.2f} GB, {peak / GIGABYTES:.2f} of {GIGABYTES:g} GB"
+        f"\nPeak memory, compilation included: {peak:.2f} GB, {peak / GIGABYTES:.2f} of {GIGABYTES:g} GB"
     )
 
     dates = [16, 64] if quick else [16, 64, 256, 1024]

@@ -81,7 +81,9 @@ def test_trading_breaks_constraints_that_the_payoff_keeps():
 def test_each_kind_of_constraint_is_measured():
     kinds = [rq.Floor(2), rq.Floor(rq.Uniform(0, 8)), rq.Cap(8), rq.ExpectedShortfall(0.375, 2.2)]
     scores, traded, exact = np.array([[0, -2, 2, 0], [3, 1, 9, 4.5], [4, 2, 8, 4]])
-    found = [row[2:] for row in breaches(one_stock().replace(constraints=kinds), scores, traded, exact)]
+    found = [
+        row[2:] for row in breaches(one_stock().replace(constraints=kinds), scores, traded, exact)
+    ]
     wanted = [(0, 0, 0, 0), (0, 0.25, 0, 1), (0, 0.25, 0, 1), (0, 0.25, 0, 1)]
     np.testing.assert_allclose(found, [*wanted, (2.2, 5 / 3, 8 / 3, 2.2 - 5 / 3)])
 

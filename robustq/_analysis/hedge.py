@@ -40,7 +40,7 @@ class Hedge(NamedTuple):
         changes = np.asarray(clock.times, float)
         ahead = changes[np.minimum(np.searchsorted(changes, times), changes.size - 1)]
         dates = np.where(ahead - times < 1e-7 * times[-1], ahead, times).astype(payoff.edges.dtype)
-        moments = [Moment(*(np.asarray(a, float) for a in _moment(clock, t))) for t in dates]
+        moments = [jax.tree.map(lambda a: np.asarray(a, float), _moment(clock, t)) for t in dates]
         narrowest = min(math.sqrt(moment.unknown) for moment in moments if moment.unknown > 0)
         early, late = (payoff.coarsened(clock.spread, width) for width in (_EARLY, narrowest))
         return cls(moments, float(clock.spread), payoff, early, late)

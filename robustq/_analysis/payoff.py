@@ -44,7 +44,7 @@ class Payoff(NamedTuple):
         nodes = np.polynomial.legendre.leggauss(len(values))[0]
         fit = np.linalg.inv(np.vander(nodes, increasing=True)).astype(values.dtype)
         # Fitting differences keeps a flat exactly flat.
-        return cls(edges, (fit @ (values - values[:1])).at[0].add(values[0]))
+        return cls(edges, jnp.matmul(fit, values - values[:1]).at[0].add(values[0]))
 
     def coarsened(self, spread: Scalar, deviation: float) -> "Payoff":
         """A payoff of fewer panels, if there is one, with the same averages of this width or more.

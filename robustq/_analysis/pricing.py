@@ -32,10 +32,12 @@ def indifference_price(
     `InfeasibleError` says why; with `throw=False`, and always under `jit` or `vmap`, it is NaN.
     """
     solution = solve(problem, solver, throw=throw)
-    price, code = _price(solution, solver)
+    # Certainty equivalents are matched, as they are ordinary numbers where values overflow.
+    inputs = (without_claim(solution.problem), solution.certainty_equivalent)
+    budget, code = _budget(inputs, solver=solver)
     if throw and not isinstance(code, Tracer) and code != _FOUND:
         raise _explain(int(code), constant(solution))
-    return price
+    return _price(solution.problem, budget, code)
 
 
 def without_claim(problem: Problem) -> Problem:
@@ -44,24 +46,22 @@ def without_claim(problem: Problem) -> Problem:
 
 
 @eqx.filter_jit
-def _price(solution: Solution, solver: AbstractSolver) -> tuple[Scalar, Code]:
-    # Certainty equivalents are matched, as they are ordinary numbers where values overflow.
-    problem = solution.problem
-    inputs = (without_claim(problem), solution.certainty_equivalent)
-    budget, code = _budget(inputs, solver=solver)
+def _price(problem: Problem, budget: Scalar, code: Code) -> Scalar:
     found = code == _FOUND
-    return jnp.where(found, budget - problem.x, not_a_number(problem, found)), code
+    return jnp.where(found, budget - problem.x, not_a_number(problem, found))
 
 
 @eqx.filter_custom_jvp
-def _budget(inputs: tuple[Problem, Scalar], *, solver: AbstractSolver) -> tuple[Scalar, Code]:
+def _implicit_budget(
+    inputs: tuple[Problem, Scalar], *, solver: AbstractSolver
+) -> tuple[Scalar, Code]:
     """The budget at which a problem has a given certainty equivalent."""
     return _search(*inputs, solver)
 
 
-@_budget.def_jvp
+@_implicit_budget.def_jvp
 def _budget_jvp(primals: tuple, tangents: tuple, *, solver: AbstractSolver) -> tuple[Any, Any]:
-    budget, code = _budget(*primals, solver=solver)
+    budget, code = _implicit_budget(*primals, solver=solver)
     found = code == _FOUND
 
     def gap(inputs: tuple[Problem, Scalar]) -> tuple[Scalar, Scalar]:
@@ -71,6 +71,10 @@ def _budget_jvp(primals: tuple, tangents: tuple, *, solver: AbstractSolver) -> t
 
     (_, slope), (change, _) = eqx.filter_jvp(gap, primals, tangents)
     return (budget, code), (jnp.where(found, change, 0) / slope, None)
+
+
+# Compiled apart from the claim, so that one search serves every claim.
+_budget = eqx.filter_jit(_implicit_budget)
 
 
 def _solve_at(problem: Problem, budget: Scalar, solver: AbstractSolver) -> Solution:

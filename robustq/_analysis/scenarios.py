@@ -38,7 +38,7 @@ def steps_between(
     for start, end in itertools.pairwise(times):
         lengths = np.diff(np.clip(changes, start, end))
         rows = np.sqrt(lengths[lengths > 0, None, None]) * exposures[lengths > 0]
-        factor = np.linalg.qr(np.vstack([*rows, np.zeros(size)]), mode="r").T
+        factor = np.transpose(np.linalg.qr(np.vstack([*rows, np.zeros(size)]), mode="r"))
         steps.append(Step(np.append(lengths @ growth, 0), factor))
     return steps
 

@@ -57,11 +57,11 @@ def stress_test(
         raise ValueError("stress_test takes one problem at a time, outside jit, vmap and grad")
     problem, dtype = robust.problem, robust.cost.dtype
     naive = solve(without_claim(problem), solver)
-    draws = _draws(samples, seed).astype(dtype)
-    portfolios = np.stack([wealth_at_score(each, draws[0]) for each in (robust, naive)])
+    draws = jnp.asarray(_draws(samples, seed), dtype)
+    portfolios = jnp.stack([wealth_at_score(each, draws[0]) for each in (robust, naive)])
     rows = {}
     for correlation in sorted({*_NAMES, *chosen}, reverse=True):
-        figures = _realised(problem, portfolios, draws, np.asarray(correlation, dtype))
+        figures = _realised(problem, portfolios, draws, jnp.asarray(correlation, dtype))
         name = _NAMES.get(correlation, f"Gaussian {correlation}")
         rows[name] = {"correlation": correlation, **_estimates(*np.asarray(figures, float))}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("dependence")

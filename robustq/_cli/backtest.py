@@ -153,10 +153,10 @@ def _print_wealth(report: Report) -> None:
         "Payoff on these paths": "target_quantile",
         "Payoff in the model": "optimal_quantile",
     }
-    rows = [(name, *(number(value, 4) for value in report[key])) for name, key in laws.items()]
-    print_table([("Quantile", *map(_percent, report["p"])), *rows])
+    wealth = [(name, *(number(value, 4) for value in report[key])) for name, key in laws.items()]
+    print_table([("Quantile", *map(_percent, report["p"])), *wealth])
     print("\nConstraints on these paths")
-    rows = [("", "Measure", "Limit", "Traded", "Payoff", "Mean miss")]
+    rows: list[tuple[str, ...]] = [("", "Measure", "Limit", "Traded", "Payoff", "Mean miss")]
     for row in report["breaches"]:
         show = _percent if row["measure"].startswith("share") else number
         figures = (show(row[key]) for key in ("limit", "traded", "exact"))

@@ -137,7 +137,9 @@ def _print_comparison(runs: dict[str, _Run], found: dict[str, float]) -> None:
 
 def _verdict(runs: dict[str, _Run], found: dict[str, float], tolerance: float) -> str:
     if not found:
-        failed = {name: entry.solution for name, entry in runs.items() if not entry.solution.success}
+        failed = {
+            name: entry.solution for name, entry in runs.items() if not entry.solution.success
+        }
         return "\n".join(f"{name} failed: {solution.message}." for name, solution in failed.items())
     apart = [key.replace("_", " ") for key, size in found.items() if not size <= tolerance]
     if apart:

@@ -91,7 +91,7 @@ def _fit(logs: Table, years: Float[np.ndarray, " rows"], names: list[str]) -> tu
     growth = logs.sum(axis=0) / years.sum()
     shocks = (logs - np.outer(years, growth)) / np.sqrt(years * (count - 1))[:, None]
     # QR gives the covariance's Cholesky factor without squaring its condition number.
-    factor = np.linalg.qr(shocks, mode="r").T
+    factor = np.transpose(np.linalg.qr(shocks, mode="r"))
     volatilities = np.linalg.norm(factor, axis=1)
     for name, own, volatility in zip(names, np.diag(factor), volatilities, strict=True):
         if abs(own) <= 1e-6 * volatility + 1e-10:

@@ -1,7 +1,6 @@
 """A user's table of prices or returns, checked, as an array with the oldest row first."""
 
 import math
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +27,7 @@ class History(NamedTuple):
             )
 
 
-def _day(date: np.datetime64) -> str:
+def _day(date: Any) -> str:
     return str(np.datetime_as_string(date, unit="auto"))
 
 
@@ -94,7 +93,9 @@ def checked_number(name: str, value: Any, above: float = -math.inf) -> float:
 
 def checked_count(name: str, value: Any, low: int, high: int) -> int:
     """`value` as a whole number from `low` to `high`; 1e4 is one."""
-    number = isinstance(value, Real) and not isinstance(value, bool)
-    if not (number and low <= value <= high and value == math.floor(value)):
+    number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(
+        value, bool
+    )
+    if not (number and low <= value <= high and value == int(value)):
         raise ValueError(f"{name} must be a whole number from {low} to {high:,}, got {value!r:.80}")
-    return math.floor(value)
+    return int(value)
