@@ -1,17 +1,13 @@
-"""Shooting against ProjectedGradient on seeded random problems, and Shooting's speed.
+"""Shooting: its speed, its errors, and its agreement with ProjectedGradient on random problems.
 
 Run `python -m benchmarks.agreement`; the exit status is 1 if the solvers disagree on any problem.
 """
 
 import argparse
-import json
 import statistics
-import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtr
@@ -21,7 +17,9 @@ import robustq as rq
 from robustq._cli.compare import TOLERANCE, differences
 from robustq._cli.output import print_table
 
-CASES = Path(__file__).parents[1] / "tests" / "data" / "cases.json"
+from . import cases
+from .measuring import prepare, seconds
+
 FIRST_SECONDS, WARM_SECONDS = 30, 0.05
 
 
@@ -131,9 +129,7 @@ def _met(holds: bool) -> str:
 
 
 def _seconds(problem: rq.Problem) -> float:
-    start = time.perf_counter()
-    rq.solve(problem, rq.Shooting()).value.block_until_ready()
-    return time.perf_counter() - start
+    return seconds(lambda: rq.solve(problem, rq.Shooting()).value)
 
 
 def print_speed() -> None:
@@ -141,13 +137,32 @@ def print_speed() -> None:
     rows = [
         ("Shooting", "first (s)", f"≤ {FIRST_SECONDS}", "warm (ms)", f"≤ {WARM_SECONDS * 1e3:g}")
     ]
-    for name, case in json.loads(CASES.read_text())["cases"].items():
+    for name in cases.CASES:
         if name.startswith("paper"):
-            problem = rq.from_dict(case["problem"])
+            problem = cases.problem(name)
             first, warm = _seconds(problem), statistics.median(_seconds(problem) for _ in range(9))
             cells = f"{first:.2f}", _met(first <= FIRST_SECONDS), f"{warm * 1e3:.1f}"
             rows.append((name, *cells, _met(warm <= WARM_SECONDS)))
     print_table(rows)
+
+
+def reference_errors(name: str) -> dict[str, float]:
+    """Shooting's relative errors on a reference case."""
+    return cases.errors(name, rq.solve(cases.problem(name), rq.Shooting()))
+
+
+def print_references() -> bool:
+    """Check every reference case that shooting takes; True if all are within the tolerance."""
+    largest = {}
+    for name, case in cases.CASES.items():
+        if "file" not in case["problem"]["claim"]:
+            try:
+                largest[name] = max(reference_errors(name).values())
+            except ValueError as refusal:
+                print(f"{name}: {refusal}")
+    worst = max(largest, key=largest.__getitem__)
+    print(f"{len(largest)} reference cases: largest error {largest[worst]:.1e}, in {worst}")
+    return largest[worst] <= TOLERANCE
 
 
 def print_agreement(seeds: range) -> bool:
@@ -175,12 +190,11 @@ def main() -> int:
     parser.add_argument("--problems", type=int, default=500, help="how many problems to draw")
     parser.add_argument("--seed", type=int, default=0, help="the first problem's seed")
     args = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    # A first solve is timed with its compilation.
-    jax.config.update("jax_enable_compilation_cache", False)
+    prepare()
     print_speed()
     print()
-    return 0 if print_agreement(range(args.seed, args.seed + args.problems)) else 1
+    met = [print_references(), print_agreement(range(args.seed, args.seed + args.problems))]
+    return 0 if all(met) else 1
 
 
 if __name__ == "__main__":

@@ -1,17 +1,14 @@
 """The time and memory of a backtest, and how its replication error falls with the dates."""
 
 import argparse
-import resource
-import sys
-import time
 
-import jax
 import numpy as np
 
 import robustq as rq
 from robustq._cli.output import print_table
 
 from .cases import problem
+from .measuring import peak_bytes, prepare, seconds
 
 SECONDS, GIGABYTES = 3.0, 1.0
 
@@ -29,21 +26,14 @@ def _strategies(quick: bool) -> dict[str, rq.Strategy]:
 
 
 def _seconds(strategy: rq.Strategy) -> float:
-    start = time.perf_counter()
-    rq.backtest(strategy, paths=10_000, steps=252, cost=0.001)
-    return time.perf_counter() - start
-
-
-def _peak_gigabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return seconds(lambda: rq.backtest(strategy, paths=10_000, steps=252, cost=0.001))
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="the base case alone")
     quick = parser.parse_args().quick
-    jax.config.update("jax_enable_x64", True)
+    prepare()
 
     strategies = _strategies(quick)
     print("10,000 paths × 252 dates")
@@ -52,10 +42,7 @@ def main() -> int:
         first, warm = _seconds(strategy), min(_seconds(strategy) for _ in range(1 if quick else 3))
         rows.append((name, *(f"{figure:.2f}" for figure in (first, warm, warm / SECONDS))))
     print_table(rows)
-    peak = _peak_gigabytes()
-    print(
-        f"\nPeak memory, compilation included: {peak:.2f} GB, {peak / GIGABYTES:.2f} of {GIGABYTES:g} GB"
-    )
+    print(f"\nPeak memory, with compilation: {peak_bytes() / 1e9:.2f} GB (target ≤ {GIGABYTES:g})")
 
     dates = [16, 64] if quick else [16, 64, 256, 1024]
     print("\nRoot mean square replication error, and its order in the number of dates")

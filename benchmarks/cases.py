@@ -20,3 +20,14 @@ def problem(name: str, base: Path | str = ".") -> rq.Problem:
 
 def expected(name: str) -> dict[str, Any]:
     return CASES[name]["expected"]
+
+
+def errors(name: str, answer: Any) -> dict[str, float]:
+    """The relative errors of a `Solution`, or of a peer's `Answer`."""
+    wanted, x = expected(name), CASES[name]["problem"]["x"]
+    q = np.array(wanted["quantile"], float)
+    return {
+        "multiplier": abs(float(answer.multiplier) / wanted["multiplier"] - 1),
+        "value": abs(float(answer.value) / wanted["value"] - 1),
+        "quantile": float(np.max((np.abs(answer.quantile(P) - q) / (q + x))[~np.isnan(q)])),
+    }

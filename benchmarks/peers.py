@@ -12,7 +12,7 @@ import robustq as rq
 
 
 class Cells(NamedTuple):
-    """Cells in p, even in Φ⁻¹(p) but for an edge on every jump, and the problem's data on them."""
+    """Cells in p, and the problem's data on them."""
 
     edges: np.ndarray  # Scores, from -inf to inf.
     centres: np.ndarray  # Each cell's mean score.
@@ -43,8 +43,13 @@ def _between(edges: np.ndarray) -> np.ndarray:
     return np.where(edges[1:] <= 0, np.diff(ndtr(edges)), -np.diff(ndtr(-edges)))
 
 
-def discretise(problem: rq.Problem, count: int, reach: float = 5.0) -> Cells:
-    """About `count` cells, for a lognormal kernel. Beyond `reach` IPOPT's tolerance sees nothing."""
+def _even_scores(count: int) -> np.ndarray:
+    """The inner edges of `count` cells. Further out, IPOPT's tolerance would see nothing."""
+    return np.linspace(-5, 5, count - 1)
+
+
+def discretise(problem: rq.Problem, scores: np.ndarray) -> Cells:
+    """Cells with edges on `scores` and on the data's jumps, for a lognormal kernel."""
     kernel, claim = problem.market.kernel(), problem.claim.prepared()
     assert isinstance(kernel, rq.LogNormal)
     mu, sigma = float(kernel.mu), float(kernel.sigma)
@@ -54,7 +59,7 @@ def discretise(problem: rq.Problem, count: int, reach: float = 5.0) -> Cells:
     laws = [claim, *floors, *(average.weight for average in averages)]
     jumps = [np.asarray(law.breaks()) for law in laws if law.breaks() is not None]
     jumps += [] if claim.breaks() is None else [-np.asarray(claim.breaks())]
-    inner = np.concatenate([np.linspace(-reach, reach, count - 1), *jumps])
+    inner = np.concatenate([scores, *jumps])
     edges = np.unique(np.r_[-np.inf, inner.round(12), np.inf])
     mass = _between(edges)
     centres = -np.diff(np.exp(-(edges**2) / 2)) / np.sqrt(2 * np.pi) / mass
@@ -76,7 +81,7 @@ def discretise(problem: rq.Problem, count: int, reach: float = 5.0) -> Cells:
     )
 
 
-def _exponential_terms(problem: rq.Problem, cells: Cells) -> list[tuple[float, np.ndarray]]:
+def exponential_terms(problem: rq.Problem, cells: Cells) -> list[tuple[float, np.ndarray]]:
     """Pairs (γ, c) with objective -Σ c · exp(-γ q): the claim is folded into the coefficients."""
     utility, alpha = problem.utility, float(problem.alpha)
     assert isinstance(utility, rq.WeightedExponential)
@@ -95,13 +100,13 @@ def clarabel(problem: rq.Problem, count: int = 1024) -> Callable[[], Answer]:
     """Build the CVXPY model, for exponential utility. Only Clarabel's own time is counted."""
     import cvxpy as cp
 
-    cells = discretise(problem, count)
+    cells = discretise(problem, _even_scores(count))
     q = cp.Variable(cells.mass.size)
     budget = cells.price @ q <= float(problem.x)
     rows = [budget, cp.diff(q) >= 0, q >= cells.floor if cells.floor.any() else q[0] >= 0]
     rows += [q[-1] <= cells.cap] if np.isfinite(cells.cap) else []
     rows += [weights @ q >= least for weights, least in cells.averages]
-    loss = sum(c @ cp.exp(-gamma * q) for gamma, c in _exponential_terms(problem, cells))
+    loss = sum(c @ cp.exp(-gamma * q) for gamma, c in exponential_terms(problem, cells))
     model = cp.Problem(cp.Minimize(loss), rows)
 
     def run() -> Answer:
@@ -118,7 +123,7 @@ def ipopt(problem: rq.Problem, count: int = 1024, tolerance: float = 1e-8) -> Ca
     """Build the CasADi model, with exact sparse derivatives. Only IPOPT's run is counted."""
     import casadi as ca
 
-    cells = discretise(problem, count)
+    cells = discretise(problem, _even_scores(count))
     size, x, alpha = cells.mass.size, float(problem.x), float(problem.alpha)
     q, floor = ca.SX.sym("q", size), cells.floor
     if isinstance(problem.utility, rq.Power):
@@ -130,7 +135,7 @@ def ipopt(problem: rq.Problem, count: int = 1024, tolerance: float = 1e-8) -> Ca
         )
         loss = -ca.dot(cells.mass, (1 - alpha) * worst + alpha * best)
     else:
-        loss = sum(ca.dot(c, ca.exp(-gamma * q)) for gamma, c in _exponential_terms(problem, cells))
+        loss = sum(ca.dot(c, ca.exp(-gamma * q)) for gamma, c in exponential_terms(problem, cells))
     rows = [ca.dot(cells.price, q), ca.diff(q), *(ca.dot(w, q) for w, _ in cells.averages)]
     lower = np.r_[-np.inf, np.zeros(size - 1), [least for _, least in cells.averages]]
     options = {

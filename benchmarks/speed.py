@@ -8,10 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,19 +16,16 @@ import numpy as np
 import robustq as rq
 from robustq._cli.output import print_table
 
-from .cases import P, expected, problem
-from .measuring import best_seconds, in_a_new_process
+from .cases import errors, problem
+from .measuring import best_seconds, in_a_new_process, prepare, seconds
 from .peers import PEERS, fastest_run
 
 SOLVE = jax.jit(rq.solve)
 GRADIENT = jax.jit(jax.grad(lambda case: rq.solve(case).value))
 
 
-def errors(name: str, multiplier: float, quantile: Callable[[np.ndarray], Any]) -> list[str]:
-    wanted = expected(name)
-    q = np.array(wanted["quantile"], float)
-    in_q = np.nanmax(np.abs(quantile(P) - q) / (q + float(problem(name).x)))
-    return [f"{abs(multiplier / wanted['multiplier'] - 1):.0e}", f"{in_q:.0e}"]
+def row(label: str, seconds: float, found: dict[str, float]) -> list[str]:
+    return [label, f"{1e3 * seconds:.3g}", *(f"{error:.0e}" for error in found.values())]
 
 
 def warm(case: rq.Problem, repeats: int) -> float:
@@ -41,22 +35,18 @@ def warm(case: rq.Problem, repeats: int) -> float:
 
 def first_solve(name: str) -> float:
     case, solve = problem(name), rq.solve
-    start = time.perf_counter()
-    solve(case).value.block_until_ready()
-    return time.perf_counter() - start
+    return seconds(lambda: solve(case).value)
 
 
 def against_peers(name: str, repeats: int) -> None:
     case = problem(name)
-    ours, solution = warm(case, repeats), SOLVE(case)
-    rows = [["robustq", f"{1e3 * ours:.3f}", *errors(name, solution.multiplier, solution.quantile)]]
-    times = []
+    ours = warm(case, repeats)
+    rows, times = [row("robustq", ours, errors(name, SOLVE(case)))], []
     for label, build in PEERS.items():
         answer = fastest_run(build(case), max(repeats // 100, 1))
-        rows.append([label, f"{1e3 * answer.seconds:.1f}"])
-        rows[-1] += errors(name, answer.multiplier, answer.quantile)
+        rows.append(row(label, answer.seconds, errors(name, answer)))
         times.append(answer.seconds)
-    print_table([[name, "ms", "error in λ", "error in Q"], *rows])
+    print_table([[name, "ms", "error in λ", "in value", "in Q"], *rows])
     gradient = best_seconds(lambda: GRADIENT(case).x, repeats)
     print(f"faster peer / warm solve: {min(times) / ours:.0f} (target ≥ 100)")
     print(f"gradient in every parameter / warm solve: {gradient / ours:.2f} (target ≤ 3)")
@@ -83,13 +73,7 @@ def command_line() -> list[float]:
     with tempfile.TemporaryDirectory() as cache:
         command = [sys.executable, "-m", "robustq", "solve"]
         settings = os.environ | {"ROBUSTQ_CACHE_DIR": cache}
-
-        def run() -> float:
-            start = time.perf_counter()
-            subprocess.run(command, env=settings, check=True, capture_output=True)
-            return time.perf_counter() - start
-
-        return [run(), run()]
+        return [seconds(lambda: subprocess.check_output(command, env=settings)) for _ in range(2)]
 
 
 def main() -> None:
@@ -97,7 +81,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="fewer repeats and smaller samples")
     quick = parser.parse_args().quick
     repeats, size = (100, 30_000) if quick else (2000, 100_000)
-    jax.config.update("jax_enable_x64", True)
+    prepare()
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
     for name in ("paper_base", "paper_alpha_025"):
         against_peers(name, repeats)

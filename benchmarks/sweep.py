@@ -4,14 +4,10 @@ Run `python -m benchmarks.sweep`. It runs unchanged on whatever devices JAX find
 """
 
 import argparse
-import multiprocessing
 import os
-import resource
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +19,7 @@ from robustq._analysis.cores import cores
 from robustq._cli.output import print_table
 
 from .cases import expected, problem
+from .measuring import in_a_new_process, peak_bytes, prepare
 from .peers import faster_peer_seconds
 
 CASE = "paper_alpha_025"
@@ -55,21 +52,7 @@ def into_a_store(counts: tuple[int, ...]) -> tuple[float, float]:
     """Seconds per member, and the most bytes that the process has held."""
     with tempfile.TemporaryDirectory() as folder:
         seconds = seconds_per_member(counts, 1, out=Path(folder) / "run.zarr")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak * (1 if sys.platform == "darwin" else 1024)
-
-
-def in_a_new_process(function: Callable[..., Any], *arguments: Any, on: int | None = None) -> Any:
-    """`function(*arguments)`, in a process that may use only `on` cores."""
-    spawn = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, spawn, _prepare, (on,)) as pool:
-        return pool.submit(function, *arguments).result()
-
-
-def _prepare(count: int | None) -> None:
-    if count is not None:
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
-    jax.config.update("jax_enable_x64", True)
+    return seconds, peak_bytes()
 
 
 def main() -> None:
@@ -81,7 +64,7 @@ def main() -> None:
     )
     # Each process would otherwise take most of a GPU's memory for itself.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    _prepare(None)
+    prepare()
     peer = faster_peer_seconds(problem(CASE))
     plain = seconds_per_member(small, repeats)
     sloped = seconds_per_member(small, repeats, derivatives=list(CENTRE))

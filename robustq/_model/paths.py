@@ -87,7 +87,7 @@ def domain(root: Part, name: str) -> Domain:
 
 
 def replace(root: Tree, changes: Mapping[str, Any]) -> Tree:
-    """A checked copy of `root` with all `changes` made at once, so `low` may pass the old `high`."""
+    """A checked copy of `root`. All `changes` are made at once: `low` may pass the old `high`."""
     whole = {name: value for name, value in changes.items() if name in _children(root)}
     if whole:
         # Whole parts first: the other names may speak of what those bring.

@@ -115,7 +115,7 @@ def meet_averages(
 def _newton_direction(
     grid: Grid, now: Iterate, miss: Subsidies, active: Array, budgeted: bool
 ) -> Subsidies:
-    """The change of subsidies that closes `miss` if blocks stay as they are and λ keeps the budget."""
+    """The change of subsidies that closes `miss` if the blocks stay and λ keeps the budget."""
     limits = jnp.finfo(miss.dtype)
     prices, *shares = block_totals((net_price(grid, now.subsidies), *grid.shares), now.last)
     responses = [now.give / jnp.maximum(prices, limits.tiny**0.5) * share for share in shares]

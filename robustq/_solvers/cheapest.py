@@ -95,7 +95,7 @@ def cheapest_layers(
     """The totals of `tops` for the payoff between `floor` and `ceiling` that is cheapest by `net`.
 
     Wealth is bought in layers. Each covers the states from some node up, at the price `net` of
-    that node, and must reach down to where the floor needs it; it reaches further if that is cheaper.
+    that node, and must reach down to where the floor needs it, or further if that is cheaper.
     """
     reach = jax.lax.cummax(jnp.where(net <= jax.lax.cummin(net), jnp.arange(net.size), 0))
     layers = jnp.diff(floor, prepend=jnp.zeros(1, floor.dtype), append=ceiling[None])

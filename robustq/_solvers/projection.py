@@ -78,7 +78,7 @@ def block_sum(values: Float[Array, "n *rest"], last: Labels) -> Float[Array, "n 
 
 
 def block_totals(rows: tuple[Vector, ...], last: Labels, peak: bool = False) -> list[Vector]:
-    """`block_sum` of each row, or its blocks' maxima, in a form that fuses but has no derivative."""
+    """`block_sum` of each row, or its blocks' maxima. This form fuses, but has no derivative."""
     join = jnp.maximum if peak else jnp.add
 
     def sweep(rows: tuple[Vector, ...], last: Labels) -> list[Vector]:

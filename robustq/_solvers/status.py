@@ -11,7 +11,6 @@ class Status(enum.IntEnum):
     INFEASIBLE = 2
     NOT_CONVERGED = 3
     HEAVY_TAILS = 4
-    UNSUPPORTED = 5
 
     @property
     def message(self) -> str:
@@ -36,7 +35,6 @@ _MESSAGES = {
         "the value or the cost is infinite, or comes from states too rare to represent; "
         "bound the claim's losses, add a Cap, or use float64"
     ),
-    Status.UNSUPPORTED: "this solver cannot handle the problem; use ProjectedGradient",
 }
 
 

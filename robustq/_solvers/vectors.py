@@ -1,4 +1,4 @@
-"""Sorting, searching and products, in forms that `fusion` can take in when the vectors are short."""
+"""Sorting, searching and products, in forms that `fusion` takes in when the vectors are short."""
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ def ordering(values: Vector) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
 
 
 def largest(values: Vector, count: int) -> tuple[Int[Array, " count"], Bool[Array, " count"]]:
-    """Places for the indices of the positive values, or of the largest of them, and which are used."""
+    """The indices of the positive values, or of the largest of them, and which places are used."""
     least = jax.lax.while_loop(
         lambda least: jnp.sum(values > least) > count,
         lambda least: jnp.maximum(1.5 * least, 1e-16 * values.max()),

@@ -14,7 +14,7 @@ class Bracket(NamedTuple):
     high: Array
 
     def narrowed(self, value: Array, step: Array) -> "Bracket":
-        """Use the function's `value` at `point` and Newton's `step`, which is NaN if it has none."""
+        """Use the function's `value` at `point` and Newton's `step`, NaN if there is none."""
         low = jnp.where(value > 0, self.point, self.low)
         high = jnp.where(value > 0, self.high, self.point)
         width, target = high - low, self.point + step

@@ -156,7 +156,7 @@ def _shifts(
 
 
 def _total_wealth(system: System, states: States, wealth: Points) -> Float[Array, "2 n"]:
-    """Q plus the worst and the best claim, lifted where only rounding keeps it out of u's domain."""
+    """Q plus the worst and the best claim, lifted where only rounding leaves u's domain."""
     total = wealth[None] + states.claims
     margin = jax.lax.stop_gradient(2e-16 * (wealth[None] + jnp.abs(states.claims)) + 1e-290)
     return jnp.where(jnp.abs(total - system.lowest) < margin, system.lowest + margin, total)
