@@ -15,6 +15,8 @@ from .vectors import combine, largest, placed
 
 PerCut = Float[Array, " cuts"]
 
+_MARGIN = 2e-3
+
 
 class Cuts(NamedTuple):
     """A fixed number of places for cuts. Those not `used` wait at the top of the grid."""
@@ -97,7 +99,11 @@ def locate(
     followed = followed_floor(terms, grid, now)
     held = now.held | (followed > 0)
     same = jnp.where(followed[1:] > 0, followed[1:] == followed[:-1], q[1:] == q[:-1])
-    changes = ~same & (z[1:] > z[:-1])
+    # A free node that sits on a cut has the flat's very level.
+    changes = ~same | (held[1:] != held[:-1])
+    for piece in grid.pieces:
+        if piece is not None:  # A break of the data has its edge already.
+            changes &= jnp.diff(jnp.repeat(piece, rule.size)) == 0
     ends = changes & held[:-1]
     starts = changes & held[1:] & ~(held[:-1] & (followed[1:] > 0))
     moving = jnp.sum(jnp.where(now.give > 0, grid.price, 0))
@@ -116,7 +122,10 @@ def locate(
     def function(point: PerCut) -> tuple[PerCut, Array]:
         return departure(terms, point, pieces, level, follows, now.log_multiplier, now.subsidies)
 
-    root, found, on_floor = _crossing(function, z[gap], z[gap + 1], wanted)
+    # Q's last step can carry a boundary just past a node, above all past a node on its cut.
+    left, right = _within_pieces(terms, pieces, z[gap] - _MARGIN, z[gap + 1] + _MARGIN)
+    root, found, on_floor = _crossing(function, left, right, wanted)
+    found &= (root > z[0]) & (root < z[-1])
     stepwise = [row for row, rising in enumerate(terms.rising_floors) if not rising]
     movable = (level > grid.states.floors[jnp.array(stepwise)].max(axis=0)[holder]) & (
         level < terms.cap
@@ -126,6 +135,16 @@ def locate(
     distance = jnp.minimum(jnp.abs(root - grid.edges[panel]), jnp.abs(root - grid.edges[panel + 1]))
     cuts = Cuts(jnp.where(found, root, grid.edges[-1]), found, held_below, on_floor)
     return cuts, jnp.where(found, distance, 0), weight[gap]
+
+
+def _within_pieces(
+    terms: Terms, pieces: Pieces, left: PerCut, right: PerCut
+) -> tuple[PerCut, PerCut]:
+    for scores, piece in zip(terms.breaks(), pieces, strict=True):
+        if scores is not None and piece is not None:
+            ends = jnp.pad(scores, 1, constant_values=(-jnp.inf, jnp.inf))
+            left, right = jnp.maximum(left, ends[piece]), jnp.minimum(right, ends[piece + 1])
+    return left, right
 
 
 def _crossing(

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._model import normal
 from .._model.roots import divide_by_slope
@@ -13,7 +13,6 @@ from .failure import constant
 from .grid import Grid, Rule, farthest_score, pieces_of
 from .newton import bracketed_newton
 from .passes import Layout
-from .projection import Labels
 from .solution import AbstractCurve
 from .terms import States, Terms, Vector, moved
 
@@ -24,9 +23,8 @@ class GridCurve(AbstractCurve):
     terms: Terms
     layout: Layout
     optimum: Optimum
-    last: Labels
     held: Bool[Array, " n"]
-    exhausted: Bool[Array, ""]
+    corner: Int[Array, ""]  # -1 if the floor takes the whole budget, 1 if the cap leaves some.
     multiplier: Float[Array, ""]
     rule: Rule = eqx.field(static=True)
 
@@ -88,8 +86,8 @@ class GridCurve(AbstractCurve):
         low = jnp.where(lowest | (q[after - 1] < states.floor), states.floor, q[after - 1])
         high = jnp.where(highest, self.terms.cap, q[jnp.minimum(after, q.size - 1)])
         wealth = _free_curve(states, self.optimum, low, jnp.where(high < low, low, high))
-        wealth = jnp.where(endless, self.terms.cap, wealth)
-        return jnp.where(self.exhausted, states.floor, wealth), states
+        wealth = jnp.where(endless | (self.corner > 0), self.terms.cap, wealth)
+        return jnp.where(self.corner < 0, states.floor, wealth), states
 
 
 def is_unbounded(terms: Terms) -> Bool[Array, ""]:

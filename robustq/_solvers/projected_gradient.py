@@ -110,9 +110,8 @@ class ProjectedGradient(AbstractSolver):
         overspent = jnp.abs(cost - terms.x) / (terms.x + jnp.finfo(cost.dtype).tiny)
         residual = best.error**2 + found.truncation + found.discretisation
         residual += jnp.where(budgeted & ~ample & ~exhausted, overspent, 0)
-        curve = GridCurve(
-            terms, layout, optimum, best.last, best.held, exhausted, jnp.exp(reported), rule
-        )
+        corner = jnp.where(ample, 1, -exhausted.astype(jnp.int32))
+        curve = GridCurve(terms, layout, optimum, best.held, corner, jnp.exp(reported), rule)
         return Outcome(
             curve=curve,
             value=value,

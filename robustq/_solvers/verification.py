@@ -99,7 +99,11 @@ def _errors(problem: Problem, q: Vector, log_multiplier: Scalar) -> Float[Array,
     tiny = jnp.finfo(q.dtype).tiny ** 0.4
     x = terms.x + tiny
     # On a panel of no width the candidate cannot know which side of a jump is meant.
-    q = jnp.where(jnp.repeat(jnp.diff(grid.edges), 2) > 1e-9, q, 0)
+    wide = jnp.repeat(jnp.diff(grid.edges), 2) > 1e-9
+    q, grid = (
+        jnp.where(wide, q, 0),
+        grid._replace(log_mass=jnp.where(wide, grid.log_mass, -jnp.inf)),
+    )
     allowed = jnp.clip(q, grid.states.floor, terms.cap)
     rising = jax.lax.cummax(allowed)
     overspent = grid.price @ q - terms.x
@@ -122,6 +126,9 @@ def _stationarity(terms: Terms, grid: Grid, q: Vector, log_multiplier: Scalar) -
     tiny = jnp.finfo(q.dtype).tiny ** 0.4
     log_gain = grid.states.marginal(q)[0] - log_multiplier
     gain = jnp.exp(jnp.minimum(grid.log_mass + log_gain, 25))
+    # Where p rounds to 1 the candidate cannot be seen, so it is taken to rise wherever that pays.
+    unseen = normal.cdf(-grid.z) < 100 * jnp.finfo(q.dtype).eps
+    gain = jnp.where(unseen, jnp.minimum(gain, grid.price), gain)
     tops = sums_above(jnp.vstack([grid.price - gain, grid.shares, grid.price]))
     # Layers so high that they cost next to nothing would multiply the quadrature error in G.
     worth = q * tops[-1, :-1]

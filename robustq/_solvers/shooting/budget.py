@@ -93,14 +93,19 @@ def spend(
         # With nothing spare, the answer is the least λ at which nothing is spent: bisect for it.
         excess = jnp.where(budget.exhausted, spent, jnp.log(jnp.maximum(spent, 0) / budget.spare))
         step = jnp.where(budget.exhausted, jnp.nan, excess * spent / response)
-        open_ended = jnp.where(excess > 0, bracket.high == CEILING, bracket.low == -CEILING)
+        far_end = jnp.where(excess > 0, bracket.high, bracket.low)
+        open_ended = jnp.abs(far_end) == CEILING
+        # Steps that cross nearly all of the bracket can go back and forth for ever.
+        step = jnp.where(jnp.abs(step) < 0.9 * jnp.abs(far_end - log_multiplier), step, jnp.nan)
         leap = open_ended & ~(jnp.abs(step) < radius)
         bracket = bracket.narrowed(
             excess, jnp.where(leap, jnp.where(excess > 0, 1, -1.0) * radius, step)
         )
         closed = bracket.high - bracket.low < 1e-13 * (1 + jnp.abs(log_multiplier))
         done = (jnp.abs(excess) < tolerance) & ~budget.exhausted
-        done |= (closed & (excess <= 0)) | jnp.isinf(log_multiplier) | (given is not None)
+        # The flats' own tolerance makes `excess` noisy, so a closed bracket may keep any sign.
+        done |= closed & ((excess <= 0) | ~budget.exhausted)
+        done |= jnp.isinf(log_multiplier) | (given is not None)
         bracket = bracket._replace(point=jnp.where(closed, bracket.high, bracket.point))
         return bracket, trial, jnp.where(leap, 4 * radius, radius), done, count + 1
 

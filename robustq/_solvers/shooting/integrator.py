@@ -115,7 +115,7 @@ class _Sections(optx.AbstractRootFinder):
     """Finds an event by cutting its step into sections, which no kink or tangency can mislead."""
 
     rtol: float = 0.0
-    atol: float = 1e-5
+    atol: float = 1e-8
     norm: Callable = optx.max_norm  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def init(self, fn: Any, y: Any, args: Any, options: dict, *_: Any) -> tuple:  # pyright: ignore[reportIncompatibleMethodOverride]
