@@ -61,6 +61,12 @@ class _Lagrangian(NamedTuple):
             return self.net
         return self.net + self.springs.stiffness * (q - self.springs.anchor)
 
+    def log_price(self, price: Vector) -> Vector:
+        """The logarithm of the size of `price`, a result of that method."""
+        if self.is_plain:
+            return self.grid.log_mass + self.grid.states.log_price
+        return jnp.log(jnp.maximum(jnp.abs(price), jnp.finfo(price.dtype).tiny))
+
     @property
     def is_plain(self) -> bool:
         """Whether prices are the market's own, and so positive."""
@@ -83,16 +89,19 @@ def ascend(
 ) -> Iterate:
     """Maximise the Lagrangian, moving λ to meet `budget` if there is one.
 
-    Steps are first taken whole. If that has not converged, the safeguard sets in: a node, or λ,
-    that turns back may go only half as far as it came, which brackets it as bisection does.
+    Steps are first taken whole. If that has not converged, the safeguard sets in. Gradient steps
+    shorten, so that Newton's cannot merely undo them; and a node, or λ, that turns back may go
+    only half as far as it came, which brackets it as bisection does.
     """
     lagrangian = _Lagrangian(grid, terms.cap, net_price(grid, start.subsidies), springs)
     typical = (dot(grid.price, start.q) if budget is None else terms.x) / grid.price.sum()
 
     def guarded_step(state: tuple[Iterate, Vector, Scalar]) -> tuple[Iterate, Vector, Scalar]:
         now, last_move, last_change = state
-        new = _step(lagrangian, budget, now, typical, tolerance)
-        guarded = (now.steps - start.steps >= _TRUSTING_STEPS) & (new.error > tolerance)
+        overdue = (now.steps - start.steps - _TRUSTING_STEPS).astype(now.q.dtype)
+        length = 1 / jnp.clip(overdue, 1, 64)
+        new = _step(lagrangian, budget, now, length, typical, tolerance)
+        guarded = (overdue >= 0) & (new.error > tolerance)
         q = _restrained(now.q, new.q, last_move, guarded)
         log_multiplier = _restrained(now.log_multiplier, new.log_multiplier, last_change, guarded)
         new = new._replace(q=q, log_multiplier=log_multiplier)
@@ -113,11 +122,17 @@ def _restrained(old: Array, new: Array, came: Array, guarded: Bool[Array, ""]) -
 
 
 def _step(
-    lagrangian: _Lagrangian, budget: Budget | None, now: Iterate, typical: Scalar, tolerance: Scalar
+    lagrangian: _Lagrangian,
+    budget: Budget | None,
+    now: Iterate,
+    length: Scalar,
+    typical: Scalar,
+    tolerance: Scalar,
 ) -> Iterate:
     """A projected gradient step, which finds the blocks, then a Newton step on their levels."""
     grid, limits = lagrangian.grid, jnp.finfo(now.q.dtype)
     target, metric = _scaled_gradient(lagrangian, now.q, now.log_multiplier)
+    target = jnp.where(length < 1, now.q + length * (target - now.q), target)
     level, last = pool(target, metric, grid.states.floor, jnp.full_like(target, jnp.inf))
     level = jnp.minimum(level, lagrangian.cap)
     blocks, strain, noise = _linearise(lagrangian, level, last, now.log_multiplier)
@@ -152,10 +167,7 @@ def _scaled_gradient(
     grid, limits = lagrangian.grid, jnp.finfo(q.dtype)
     log_marginal, aversion = grid.states.marginal(q)
     log_gain, price = grid.log_mass + log_marginal - log_multiplier, lagrangian.price(q)
-    if lagrangian.is_plain:
-        log_price = grid.log_mass + grid.states.log_price
-    else:
-        log_price = jnp.log(jnp.maximum(jnp.abs(price), limits.tiny))
+    log_price = lagrangian.log_price(price)
     ratio = log_gain - log_price
     size = jnp.abs(ratio) + limits.eps**2
     gap = -jnp.expm1(-size)  # Between gain and price, as a share of the larger.
@@ -175,18 +187,18 @@ def _linearise(
 ) -> tuple[Blocks, Vector, Vector]:
     """The blocks' conditions to first order, in logarithms, where exponential utility is linear.
 
-    Also how hard each block's nodes pull against each other, and the rounding in its condition.
+    Also the hardest pull of any node, however light, on its block, and the rounding in all this.
     """
     grid, limits = lagrangian.grid, jnp.finfo(level.dtype)
     log_marginal, aversion = grid.states.marginal(level)
     log_gain, price = grid.log_mass + log_marginal - log_multiplier, lagrangian.price(level)
-    (peak,) = block_totals((log_gain,), last, peak=True)
+    pull = jnp.abs(log_gain - lagrangian.log_price(price))
+    pull = pull if lagrangian.is_plain else jnp.where(price < 0, 1, pull)
+    peak, strain = block_totals((log_gain, pull), last, peak=True)
     gain = jnp.exp(log_gain - peak)
-    pull = jnp.abs(gain - price * jnp.exp(jnp.minimum(-peak, 0.9 * math.log(limits.max))))
     springs = () if lagrangian.springs is None else (lagrangian.springs.stiffness,)
-    gains, curvature, prices, strain, *stiffness = block_totals(
-        (gain, gain * aversion, price, pull, *springs), last
-    )
+    rows = (gain, gain * aversion, price, *springs)
+    gains, curvature, prices, *stiffness = block_totals(rows, last)
     size = jnp.maximum(jnp.abs(prices), limits.tiny)
     excess = peak - jnp.log(jnp.maximum(size / gains, limits.tiny))
     noise = 64 * limits.eps * (1 + jnp.abs(log_marginal) + jnp.abs(log_multiplier))
@@ -198,4 +210,4 @@ def _linearise(
     floor, pole = jax.tree.map(lambda row: take(row, last), (grid.states.floor, grid.states.pole))
     steepest = jnp.max(log_marginal - grid.states.log_price) - log_multiplier
     blocks = Blocks(level, excess, tolerance, floor, lagrangian.cap, pole, steepest)
-    return blocks, strain / gains, noise
+    return blocks, strain, noise
