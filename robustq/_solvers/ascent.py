@@ -146,11 +146,13 @@ def _step(
     # are; blocks change only at their ends, so that is the milder test.
     distance = jnp.maximum(jnp.abs(q - level), 1e-3 * jnp.abs(q - now.q))
     distance -= noise * blocks.tolerance + 8 * limits.eps * q
-    error = jnp.max(distance / (jnp.minimum(blocks.tolerance, q + typical) + limits.tiny))
+    unit = jnp.minimum(blocks.tolerance, q + typical) + limits.tiny
+    error = jnp.max(distance / unit)
     drift = 1e-3 * jnp.abs(change) - limits.eps * jnp.abs(now.log_multiplier)
     # Nodes that are pooled only because they coincide are still on the free curve.
     pooled = (last > jnp.arange(q.size, dtype=last.dtype)) | (jnp.roll(last, 1) == last)
-    held = (give == 0) | (pooled & (strain > limits.eps**0.6 + 4 * noise + 8 * tolerance))
+    doubt = limits.eps**0.6 + 4 * noise + 8 * tolerance * unit / blocks.tolerance
+    held = (give == 0) | (pooled & (strain > doubt))
     error = jnp.maximum(jnp.maximum(error, drift), 0)
     log_multiplier = now.log_multiplier + change
     return Iterate(q, log_multiplier, now.subsidies, last, give, held, error, now.steps + 1)
