@@ -44,6 +44,10 @@ class AbstractDistribution(Part):
             z = jnp.clip(z, ends[piece] + margin, ends[piece + 1] - margin)
         return self.quantile(jnp.clip(normal.cdf(z), limits.tiny, 1 - limits.epsneg))
 
+    def at_both_ends(self, z: Scores, piece: Pieces, opposite: Pieces) -> tuple[Scores, Scores]:
+        """`at_score` at z and at -z, for laws that can share work between the two."""
+        return self.at_score(z, piece), self.at_score(-z, opposite)
+
     def log_at_score(self, z: Scores, piece: Pieces = None) -> Scores:
         """The logarithm of `at_score`, for a positive law."""
         return jnp.log(jnp.maximum(self.at_score(z, piece), jnp.finfo(z.dtype).tiny))
@@ -97,6 +101,10 @@ class Uniform(AbstractScoreDistribution):
 
     def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
         return self.low + (self.high - self.low) * normal.cdf(z)
+
+    def at_both_ends(self, z: Scores, piece: Pieces, opposite: Pieces) -> tuple[Scores, Scores]:
+        below, above = normal.split(z)
+        return self.low + (self.high - self.low) * below, self.low + (self.high - self.low) * above
 
 
 class TruncatedNormal(AbstractScoreDistribution):

@@ -12,16 +12,20 @@ from jaxtyping import Array, Float
 
 
 @jax.custom_jvp
-def cdf(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    # Going through |z| lets the compiler share the work between Φ(z) and Φ(-z).
+def split(z: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """Φ(z) and Φ(-z)."""
     tail = 0.5 * erfc(jnp.abs(z) * math.sqrt(0.5))
-    return jnp.where(z < 0, tail, 1 - tail)
+    return jnp.where(z < 0, tail, 1 - tail), jnp.where(z < 0, 1 - tail, tail)
 
 
-@cdf.defjvp
-def _cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    near = jnp.clip(primals[0], -40, 40)
-    return cdf(primals[0]), jnp.exp(log_density(near)) * tangents[0]
+@split.defjvp
+def _split_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    change = jnp.exp(log_density(jnp.clip(primals[0], -40, 40))) * tangents[0]
+    return split(primals[0]), (change, -change)
+
+
+def cdf(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return split(z)[0]
 
 
 def log_density(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._model import normal
 from .terms import Pieces, States, Terms, Vector
-from .vectors import ordering, take
+from .vectors import ordering, stored, take
 
 
 class Rule(NamedTuple):
@@ -69,14 +69,14 @@ def build(terms: Terms, rule: Rule, given: Float[Array, " edges"]) -> Grid:
         start = stop
     nodes, weights = (row[None] for row in rule.table(edges.dtype))
     left, right = edges[:-1, None], edges[1:, None]
-    z = jnp.where(nodes == 1, right, left + nodes * (right - left))
+    z = stored(jnp.where(nodes == 1, right, left + nodes * (right - left)).ravel())
     width = right - left + jnp.finfo(edges.dtype).eps ** 2
-    log_mass = (jnp.log(width) + np.log(weights) + normal.log_density(z)).ravel()
+    log_mass = stored((jnp.log(width) + np.log(weights)).ravel() + normal.log_density(z))
     by_node = tuple(None if piece is None else jnp.repeat(piece, rule.size) for piece in pieces)
-    states = terms.at(z.ravel(), by_node)
+    states = terms.at(z, by_node)
     price = jnp.exp(log_mass + states.log_price)
     shares = states.weights * jnp.exp(log_mass)[None]
-    return Grid(edges, places, tuple(pieces), z.ravel(), log_mass, price, shares, states)
+    return Grid(edges, places, tuple(pieces), z, log_mass, price, shares, states)
 
 
 def pieces_of(pieces: Pieces, panels: Int[Array, " k"]) -> Pieces:

@@ -11,6 +11,7 @@ from .._model.constraints import Average
 from .._model.distributions import AbstractDistribution
 from .._model.problem import Problem
 from .._model.utilities import AbstractMarginal, AbstractUtility
+from .vectors import stored
 
 Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]
@@ -93,10 +94,8 @@ class Terms(eqx.Module):
     def at(self, z: Vector, pieces: Pieces | None = None) -> States:
         """The data at `z`. `pieces` counts each input's breaks below z, to pick a side of them."""
         direct, mirrored, priced, *others = pieces or (None,) * len(self.breaks())
-        worst = self.claim.at_score(z, direct)
-        best = self.claim.at_score(
-            -z, _mirror(self.claim, direct if mirrored is None else mirrored)
-        )
+        opposite = _mirror(self.claim, direct if mirrored is None else mirrored)
+        worst, best = map(stored, self.claim.at_both_ends(z, direct, opposite))
         pole, base = self._domain(best)
         laws = (*self.floors, *(average.weight for average in self.averages))
         rows = jnp.stack([base, *(law.at_score(z, k) for law, k in zip(laws, others, strict=True))])

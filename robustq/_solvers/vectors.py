@@ -20,6 +20,15 @@ def combine(factors: Float[Array, " k"], rows: Float[Array, "k n"]) -> Vector:
     return sum((factor * row for factor, row in zip(factors, rows, strict=True)), zeros)
 
 
+def stored(values: Array) -> Array:
+    """`values`, computed once and kept.
+
+    XLA repeats cheap arithmetic inside each loop that reads its result, and where that reshapes or
+    branches the whole loop loses its vector instructions. It does not repeat a division.
+    """
+    return values / jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
+
+
 def take(values: Array, index: Int[Array, "*shape"]) -> Array:
     """`values[index]` for an index known to be in range."""
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
