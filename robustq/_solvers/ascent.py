@@ -14,6 +14,7 @@ from .terms import Scalar, Terms, Vector, moved
 from .vectors import combine, dot, take
 
 _TRUSTING_STEPS = 8
+_SHORTEST_STEP = 1 / 64
 
 
 class Springs(NamedTuple):
@@ -46,6 +47,15 @@ class Iterate(NamedTuple):
         return cls(
             q, log_multiplier, subsidies, blank.astype(jnp.int32), blank, blank > 0, error, steps
         )
+
+
+class _Climb(NamedTuple):
+    """An iterate, the last moves of q and of log λ, and the length of the next gradient step."""
+
+    now: Iterate
+    move: Vector
+    change: Scalar
+    length: Scalar
 
 
 class _Lagrangian(NamedTuple):
@@ -89,30 +99,30 @@ def ascend(
 ) -> Iterate:
     """Maximise the Lagrangian, moving λ to meet `budget` if there is one.
 
-    Steps are first taken whole. If that has not converged, the safeguard sets in. Gradient steps
-    shorten, so that Newton's cannot merely undo them; and a node, or λ, that turns back may go
-    only half as far as it came, which brackets it as bisection does.
+    There are two safeguards. The gradient step halves while the error does not, so that Newton's
+    step cannot merely undo it. And after some steps a node, or λ, that turns back may go only half
+    as far as it came, which brackets it as bisection does.
     """
     lagrangian = _Lagrangian(grid, terms.cap, net_price(grid, start.subsidies), springs)
     typical = (dot(grid.price, start.q) if budget is None else terms.x) / grid.price.sum()
 
-    def guarded_step(state: tuple[Iterate, Vector, Scalar]) -> tuple[Iterate, Vector, Scalar]:
-        now, last_move, last_change = state
-        overdue = (now.steps - start.steps - _TRUSTING_STEPS).astype(now.q.dtype)
-        length = 1 / jnp.clip(overdue, 1, 64)
-        new = _step(lagrangian, budget, now, length, typical, tolerance)
-        guarded = (overdue >= 0) & (new.error > tolerance)
-        q = _restrained(now.q, new.q, last_move, guarded)
-        log_multiplier = _restrained(now.log_multiplier, new.log_multiplier, last_change, guarded)
+    def guarded_step(state: _Climb) -> _Climb:
+        now = state.now
+        new = _step(lagrangian, budget, now, state.length, typical, tolerance)
+        stalled = new.error > 0.5 * now.error
+        length = jnp.where(stalled, jnp.maximum(state.length / 2, _SHORTEST_STEP), state.length)
+        guarded = (now.steps - start.steps >= _TRUSTING_STEPS) & (new.error > tolerance)
+        q = _restrained(now.q, new.q, state.move, guarded)
+        log_multiplier = _restrained(now.log_multiplier, new.log_multiplier, state.change, guarded)
         new = new._replace(q=q, log_multiplier=log_multiplier)
-        return new, q - now.q, log_multiplier - now.log_multiplier
+        return _Climb(new, q - now.q, log_multiplier - now.log_multiplier, length)
 
-    def unfinished(state: tuple[Iterate, Vector, Scalar]) -> Array:
-        return (state[0].error > tolerance) & (state[0].steps < max_steps)
+    def unfinished(state: _Climb) -> Array:
+        return (state.now.error > tolerance) & (state.now.steps < max_steps)
 
-    start = start._replace(error=jnp.full_like(start.error, jnp.inf))
-    still = (jnp.zeros_like(start.q), jnp.zeros_like(start.error))
-    return jax.lax.while_loop(unfinished, guarded_step, (start, *still))[0]
+    zero = jnp.zeros_like(start.error)
+    first = _Climb(start._replace(error=zero + jnp.inf), jnp.zeros_like(start.q), zero, zero + 1)
+    return jax.lax.while_loop(unfinished, guarded_step, first).now
 
 
 def _restrained(old: Array, new: Array, came: Array, guarded: Bool[Array, ""]) -> Array:

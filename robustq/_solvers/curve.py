@@ -1,32 +1,42 @@
 """The optimal quantile between the nodes: the free curve, clipped to its neighbours."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._model import normal
+from .._model.problem import Problem
 from .._model.roots import divide_by_slope
 from .ascent import net_price
-from .derivatives import Optimum
 from .failure import constant
-from .grid import Grid, Rule, farthest_score, pieces_of
+from .grid import Grid, Rule, build, farthest_score, pieces_of
 from .newton import bracketed_newton
-from .passes import Layout
 from .solution import AbstractCurve
-from .terms import States, Terms, Vector, moved
+from .terms import Scalar, States, Terms, Vector, moved
 
 
 class GridCurve(AbstractCurve):
     """An optimum on a grid, continued to every score."""
 
-    terms: Terms
-    layout: Layout
-    optimum: Optimum
+    edges: Float[Array, " edges"]
+    q: Vector
+    log_multiplier: Scalar
+    subsidies: Float[Array, " averages"]
     held: Bool[Array, " n"]
     corner: Int[Array, ""]  # -1 if the floor takes the whole budget, 1 if the cap leaves some.
-    multiplier: Float[Array, ""]
     rule: Rule = eqx.field(static=True)
+    _terms: Terms | None = None
+
+    def completed(self, problem: Problem) -> "GridCurve":
+        return dataclasses.replace(self, _terms=Terms.of(problem))
+
+    @property
+    def terms(self) -> Terms:
+        assert self._terms is not None
+        return self._terms
 
     def knots(self) -> Float[Array, " knots"]:
         return self._grid().edges
@@ -35,7 +45,7 @@ class GridCurve(AbstractCurve):
         return self._wealth(self._grid(), z)[0]
 
     def slack(self, z: Vector) -> Vector:
-        grid, q, size = self._grid(), self.optimum.q, self.rule.size
+        grid, q, size = self._grid(), self.q, self.rule.size
         z = jnp.clip(z, grid.edges[0], grid.edges[-1])
         panel = self._panel(grid, z)
         nodes, weights = (row[None] for row in Rule(max(self.rule.order, 3)).table(z.dtype))
@@ -44,11 +54,11 @@ class GridCurve(AbstractCurve):
         wealth, states = self._wealth(grid, points.ravel())
         density = normal.log_density(points.ravel())
         price = jnp.exp(density + states.log_price)
-        price -= self.optimum.subsidies @ states.weights * jnp.exp(density)
+        price -= self.subsidies @ states.weights * jnp.exp(density)
         loss = price - self._gain(states, wealth, density)
         partial = jnp.sum(weights * width * loss.reshape(points.shape)[:, 1:], axis=1)
 
-        losses = net_price(grid, self.optimum.subsidies) - self._gain(grid.states, q, grid.log_mass)
+        losses = net_price(grid, self.subsidies) - self._gain(grid.states, q, grid.log_mass)
         above = jnp.append(jax.lax.cumsum(losses, reverse=True), 0)
         # G starts from zero at a flat's end, unless a bound that lies ahead holds the flat.
         wealth, floor = (a.reshape(points.shape)[:, 0] for a in (wealth, states.floor))
@@ -57,15 +67,14 @@ class GridCurve(AbstractCurve):
             (wealth >= self.terms.cap) | (wealth <= grid.states.floor[stop - 1])
         )
         slack = partial + above[(panel + 1) * size] - above[jnp.where(from_start, first, stop)]
-        return jnp.where(
-            (stop > first) & self.held[stop - 1] & (slack > 0), self.multiplier * slack, 0
-        )
+        multiplier = jnp.exp(reported(self.terms, self.log_multiplier, self.corner))
+        return jnp.where((stop > first) & self.held[stop - 1] & (slack > 0), multiplier * slack, 0)
 
     def _gain(self, states: States, q: Vector, log_mass: Vector) -> Vector:
-        return jnp.exp(log_mass + states.marginal(q)[0] - self.optimum.log_multiplier)
+        return jnp.exp(log_mass + states.marginal(q)[0] - self.log_multiplier)
 
     def _grid(self) -> Grid:
-        return self.layout.grid(self.terms, self.rule)
+        return build(self.terms, self.rule, self.edges)
 
     def _panel(self, grid: Grid, z: Vector) -> Array:
         """The panel that z lies in, the upper one on an edge, and never one of no width."""
@@ -73,9 +82,9 @@ class GridCurve(AbstractCurve):
         return jnp.searchsorted(grid.edges, inside, side="right") - 1
 
     def _wealth(self, grid: Grid, z: Vector) -> tuple[Vector, States]:
-        q, size = self.optimum.q, self.rule.size
+        q, size = self.q, self.rule.size
         reach = farthest_score(z.dtype) + 3
-        endless = (z == jnp.inf) & is_unbounded(self.terms)
+        endless = (z == jnp.inf) & _is_unbounded(self.terms)
         z = jnp.where(jnp.isinf(z), jnp.where(z > 0, reach, -reach).astype(z.dtype), z)
         panel = self._panel(grid, z)
         states = self.terms.at(z, pieces_of(grid.pieces, panel))
@@ -85,22 +94,28 @@ class GridCurve(AbstractCurve):
         highest = (passed == size) & (grid.edges[panel + 1] == grid.edges[-1])
         low = jnp.where(lowest | (q[after - 1] < states.floor), states.floor, q[after - 1])
         high = jnp.where(highest, self.terms.cap, q[jnp.minimum(after, q.size - 1)])
-        wealth = _free_curve(states, self.optimum, low, jnp.where(high < low, low, high))
+        wealth = _free_curve(states, self, low, jnp.where(high < low, low, high))
         wealth = jnp.where(endless | (self.corner > 0), self.terms.cap, wealth)
         return jnp.where(self.corner < 0, states.floor, wealth), states
 
 
-def is_unbounded(terms: Terms) -> Bool[Array, ""]:
+def reported(terms: Terms, log_multiplier: Scalar, corner: Int[Array, ""]) -> Scalar:
+    """log λ itself, for which a finite number stands in on the grid at a `corner`."""
+    endless = (corner < 0) & _is_unbounded(terms)
+    return jnp.where(corner > 0, -jnp.inf, jnp.where(endless, jnp.inf, log_multiplier))
+
+
+def _is_unbounded(terms: Terms) -> Bool[Array, ""]:
     """Whether the best states cost next to nothing, so that any budget buys wealth there."""
     return terms.kernel.quantile(jnp.zeros_like(terms.x)) <= 0
 
 
-def _free_curve(states: States, optimum: Optimum, low: Vector, high: Vector) -> Vector:
+def _free_curve(states: States, curve: GridCurve, low: Vector, high: Vector) -> Vector:
     """The q with V_x(q) = λ · price, clipped to [low, high]."""
     eps = jnp.finfo(low.dtype).eps
-    share = 1 - optimum.subsidies @ states.weights * jnp.exp(-states.log_price)
+    share = 1 - curve.subsidies @ states.weights * jnp.exp(-states.log_price)
     subsidised = share <= 0
-    goal = optimum.log_multiplier + states.log_price + jnp.log(jnp.where(subsidised, 1, share))
+    goal = curve.log_multiplier + states.log_price + jnp.log(jnp.where(subsidised, 1, share))
     fixed, fixed_goal, bottom, top = constant((states, goal, low, high))
 
     def propose(q: Vector) -> tuple[Array, Vector, Array]:

@@ -89,10 +89,10 @@ def farthest_score(dtype: np.dtype) -> float:
     return 36.0 if dtype == np.float64 else 11.0
 
 
-def first_span(terms: Terms) -> Float[Array, "2"]:
+def first_span(terms: Terms, margin: float = 0) -> Float[Array, "2"]:
     """Scores between which nearly all probability and price lie, and every break."""
     dtype = terms.x.dtype
-    reach = 7.9 if dtype == np.float64 else 5.6
+    reach = margin + (7.9 if dtype == np.float64 else 5.6)
     # A lognormal kernel moves the weight of prices down by its own spread.
     logs = terms.kernel.log_at_score(jnp.array([1, 3], dtype))
     low, high = -reach - (logs[1] - logs[0]) / 2, jnp.asarray(reach + 0.1, dtype)

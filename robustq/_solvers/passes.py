@@ -36,8 +36,11 @@ class Layout(NamedTuple):
     cuts: Cuts
     hints: Float[Array, " hints"]
 
+    def edges(self) -> Float[Array, " edges"]:
+        return jnp.concatenate([self.cuts.z, self.base, self.hints])
+
     def grid(self, terms: Terms, rule: Rule) -> Grid:
-        return build(terms, rule, jnp.concatenate([self.cuts.z, self.base, self.hints]))
+        return build(terms, rule, self.edges())
 
 
 class Pass(NamedTuple):
@@ -121,7 +124,8 @@ def refine(
             before.count + 1,
         )
 
-    base = spread(first_span(terms), plan.panels)
+    # A fine grid has panels to spare, and widening it later would cost a whole pass.
+    base = spread(first_span(terms, margin=0 if rule.order == 8 else 2), plan.panels)
     hints = jnp.clip(hints, base[0], base[-1])
     layout = Layout(base, Cuts.none(plan.cuts, base[-1]), hints)
     breaks = sum(scores.size for scores in terms.breaks() if scores is not None)

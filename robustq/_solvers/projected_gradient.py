@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._model.problem import Problem
 from .ascent import net_price
 from .cheapest import screen
-from .curve import GridCurve, is_unbounded
+from .curve import GridCurve, reported
 from .derivatives import Optimum, attach
 from .fusion import fused
 from .grid import Grid, Rule
@@ -99,27 +99,29 @@ class ProjectedGradient(AbstractSolver):
         optimum = attach((terms, log_multiplier), found=found, rule=rule)
         layout = optimum.layout(found)
         grid = layout.grid(terms, rule)
-        wealth = jnp.stack([optimum.q + grid.states.worst, optimum.q + grid.states.best])
+        # Not `stack`: XLA would move the claim's arithmetic into its loop, which is scalar.
+        first = jnp.array([[True], [False]])
+        wealth = optimum.q[None] + jnp.where(first, grid.states.worst[None], grid.states.best[None])
         log_mass = grid.log_mass - jax.lax.stop_gradient(jnp.log(jnp.exp(grid.log_mass).sum()))
         cases, value, equivalent = terms.utility.expectation(wealth, log_mass, terms.alpha)
         budgeted = log_multiplier is None
-        exhausted, ample = found.budget.exhausted & budgeted, found.budget.ample & budgeted
-        reported = jnp.where(ample, -jnp.inf, optimum.log_multiplier)
-        reported = jnp.where(exhausted & ~ample & is_unbounded(terms), jnp.inf, reported)
+        corner = int(budgeted) * jnp.where(
+            found.budget.ample, 1, -found.budget.exhausted.astype(int)
+        )
+        log_multiplier = reported(terms, optimum.log_multiplier, corner)
         cost = grid.price @ optimum.q
         overspent = jnp.abs(cost - terms.x) / (terms.x + jnp.finfo(cost.dtype).tiny)
         residual = best.error**2 + found.truncation + found.discretisation
-        residual += jnp.where(budgeted & ~ample & ~exhausted, overspent, 0)
-        corner = jnp.where(ample, 1, -exhausted.astype(jnp.int32))
-        curve = GridCurve(terms, layout, optimum, best.held, corner, jnp.exp(reported), rule)
+        residual += jnp.where(budgeted & (corner == 0), overspent, 0)
+        curve = GridCurve(layout.edges(), *optimum[:3], best.held, corner, rule)
         return Outcome(
             curve=curve,
             value=value,
             worst_case=cases[0],
             best_case=cases[1],
             certainty_equivalent=equivalent,
-            log_multiplier=reported,
-            shadow_prices=_shadow_prices(terms, grid, found, optimum, reported),
+            log_multiplier=log_multiplier,
+            shadow_prices=_shadow_prices(terms, grid, found, optimum, log_multiplier),
             cost=cost,
             residual=jax.lax.stop_gradient(residual),
             steps=best.steps,

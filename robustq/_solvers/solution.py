@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._model import normal
 from .._model.problem import Problem
+from .failure import isolated
 from .status import Status
 
 Scalar = Float[Array, ""]
@@ -17,6 +18,13 @@ Scalar = Float[Array, ""]
 
 class AbstractCurve(eqx.Module):
     """A solver's optimal quantile, as a differentiable function of the score z = Φ⁻¹(p)."""
+
+    def completed(self, problem: Problem) -> "AbstractCurve":
+        """The curve with whatever it left out because `problem` holds it too.
+
+        Each array that a compiled solve returns takes as long as some thousand operations.
+        """
+        return self
 
     @abc.abstractmethod
     def wealth(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -126,7 +134,11 @@ def wealth_at_score(solution: Solution, z: Float[Array, "*shape"]) -> Float[Arra
 
 def knots(solution: Solution) -> Float[Array, " knots"]:
     """Scores in rising order between which Q is smooth."""
-    return solution._curve.knots()
+    return _curve(solution).knots()
+
+
+def _curve(solution: Solution) -> AbstractCurve:
+    return solution._curve.completed(isolated(solution.problem, solution.success))
 
 
 @eqx.filter_jit
@@ -141,7 +153,7 @@ def _evaluate(solution: Solution, what: str, points: Array) -> Array:
     else:
         z = flat if what == "score" else normal.score(flat)
     valid = ~jnp.isnan(z)
-    curve = solution._curve
+    curve = _curve(solution)
     result = (curve.slack if what == "slack" else curve.wealth)(jnp.where(valid, z, 0))
     # A failed member's cost is the NaN whose derivatives are NaN too.
     result = jnp.where(solution.success, jnp.where(valid, result, jnp.nan), solution.cost)
