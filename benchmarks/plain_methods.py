@@ -4,6 +4,7 @@ Both work on cells of equal probability. That is the paper's grid, and the one o
 steps are best conditioned. Both take exponential utility and no constraints.
 """
 
+import functools
 import time
 from collections.abc import Callable
 
@@ -87,7 +88,10 @@ def euclidean(problem: rq.Problem, count: int) -> Callable[[], Answer]:
 def _shoot(
     gammas: Array, coefficients: Array, mass: Array, price: Array, multiplier: Array, growth: Array
 ) -> Array:
-    """Q from Q′ = penalty · max(-G, 0) and G′ = V_x - λρ, with G(0) bisected until G(1) = 0."""
+    """Q from Q′ = penalty · max(-G, 0) and G′ = V_x - λρ, with G(0) bisected until G(1) = 0.
+
+    The penalty lets an error in G(0) grow by up to about exp(`growth`) across the grid.
+    """
     penalty = growth**2 / (multiplier * gammas.max())
 
     def path(slack: Array) -> tuple[tuple[Array, Array], Array]:
@@ -109,20 +113,20 @@ def _shoot(
     return path(jax.lax.fori_loop(0, 60, halve, ends)[1])[1]
 
 
-def euler(problem: rq.Problem, count: int, growth: float) -> Callable[[], Answer]:
+def euler(problem: rq.Problem, count: int) -> Callable[[], Answer]:
     """The paper's forward Euler scheme, inside Brent's method for λ.
 
-    The penalty is set so that an error in G(0) grows by about exp(`growth`) across the grid. A
-    higher one follows the free curve more closely, until rounding decides where the shot ends.
+    A higher penalty follows the free curve more closely, until rounding decides where the shot
+    ends. The one that gives the highest value is found beforehand, and that search is not timed.
     """
     cells, gammas, coefficients = _data(problem, count)
     data, x = (gammas, coefficients, *map(jnp.asarray, (cells.mass, cells.price))), float(problem.x)
     guess = float(jnp.log(jnp.sum(coefficients @ (gammas * jnp.exp(-gammas * x)))))
 
-    def quantile(log_multiplier: float) -> np.ndarray:
-        return np.asarray(_shoot(*data, np.exp(log_multiplier), growth))
+    def run(growth: float) -> Answer:
+        def quantile(log_multiplier: float) -> np.ndarray:
+            return np.asarray(_shoot(*data, np.exp(log_multiplier), growth))
 
-    def run() -> Answer:
         start = time.perf_counter()
         root = optimize.brentq(
             lambda t: cells.price @ quantile(t) - x, guess - 1, guess + 1, xtol=1e-6
@@ -132,4 +136,11 @@ def euler(problem: rq.Problem, count: int, growth: float) -> Callable[[], Answer
         value = -float(_loss(jnp.asarray(q), gammas, coefficients))
         return Answer(cells, q, float(np.exp(root)), value, seconds)
 
-    return run
+    def merit(growth: float) -> float:
+        try:
+            answer = run(growth)
+        except ValueError:  # No λ in the bracket meets the budget.
+            return -np.inf
+        return answer.value - answer.multiplier * (cells.price @ answer.q - x)
+
+    return functools.partial(run, max(np.geomspace(20, 640, 16), key=merit))

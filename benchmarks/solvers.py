@@ -85,10 +85,7 @@ METHODS: dict[str, tuple[Callable[..., Result], list[dict[str, float]]]] = {
     "ProjectedGradient": (_ours(rq.ProjectedGradient), [{"resolution": r} for r in (1, 2, 8)]),
     "Shooting": (_ours(rq.Shooting), [{"resolution": 0.125, "tolerance": 1e-6}, {"resolution": 1}]),
     "Euclidean, optax": (_theirs(plain_methods.euclidean), _COUNTS),
-    "The paper's Euler scheme": (
-        _theirs(plain_methods.euler),
-        [each | {"growth": g} for each, g in zip(_COUNTS, (20, 30, 40), strict=True)],
-    ),
+    "The paper's Euler scheme": (_theirs(plain_methods.euler), _COUNTS),
     **{label: (_theirs(build), _COUNTS) for label, build in peers.PEERS.items()},
 }
 

@@ -9,17 +9,17 @@ from benchmarks import peers, plain_methods, solvers
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(
-    ("build", "settings", "error"),
+    ("build", "error"),
     [
-        (peers.clarabel, (256,), 1e-3),
-        (peers.ipopt, (256,), 1e-3),
-        (plain_methods.euclidean, (256,), 2e-3),
-        (plain_methods.euler, (1024, 30), 3e-2),
+        (peers.clarabel, 1e-3),
+        (peers.ipopt, 1e-3),
+        (plain_methods.euclidean, 2e-3),
+        (plain_methods.euler, 3e-2),
     ],
 )
-def test_each_comes_near_the_reference(build, settings, error):
+def test_each_comes_near_the_reference(build, error):
     case, wanted = problem("paper_alpha_025"), expected("paper_alpha_025")
-    answer = build(case, *settings)()
+    answer = build(case, 256)()
     assert answer.multiplier == pytest.approx(wanted["multiplier"], rel=error)
     body = np.array(wanted["quantile"], float)[2:-2]
     np.testing.assert_allclose(answer.quantile(P[2:-2]), body, rtol=error)

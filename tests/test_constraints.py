@@ -46,7 +46,7 @@ def test_slack_constraints_change_nothing_and_cost_nothing():
 
 def test_a_budget_beyond_the_cap_is_not_all_spent():
     solution, cap = rq.solve(BOUNDED.replace(x=1e4)), float(BOUNDED.constraints[1].wealth)
-    np.testing.assert_array_equal(solution.quantile(P), cap)
+    np.testing.assert_array_equal(solution.quantile(np.r_[1e-30, P]), cap)
     assert solution.cost == pytest.approx(cap * price_above(BOUNDED, 0))
     assert solution.multiplier == 0
     assert rq.verify(solution.problem, solution.quantile, 0.0)

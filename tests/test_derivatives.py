@@ -20,7 +20,12 @@ def summary(case):
     )
 
 
-JACOBIAN = jax.jit(jax.jacrev(summary))
+# One compilation serves the results and their derivatives.
+BOTH = jax.jit(jax.jacrev(lambda case: (summary(case),) * 2, has_aux=True))
+
+
+def jacobian_of(case):
+    return BOTH(case)[0]
 
 
 def differences(function, point, step):
@@ -32,7 +37,7 @@ def differences(function, point, step):
 @pytest.mark.parametrize("alpha", [0, 0.25, 1])
 def test_the_envelope_identities(alpha):
     case = BASE.replace(alpha=alpha)
-    solution, jacobian = rq.solve(case), JACOBIAN(case)
+    solution, jacobian = rq.solve(case), jacobian_of(case)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(jacobian))
     assert jacobian.x[0] == pytest.approx(float(solution.multiplier), rel=1e-8)
     spread = float(solution.best_case - solution.worst_case)
@@ -52,13 +57,13 @@ EVERYTHING = {
 @pytest.mark.parametrize("name", EVERYTHING)
 def test_every_number_in_a_problem(name):
     case = EVERYTHING[name]
-    jacobian, size = parameters(JACOBIAN(case)), np.abs(summary(case))
+    jacobian, size = parameters(jacobian_of(case)), np.abs(BOTH(case)[1])
     for path, value in parameters(case).items():
         for index in np.ndindex(value.shape):
             entry = ".".join([path, *map(str, index)])
             scale = abs(float(value[index])) or 1
             wanted = differences(
-                lambda v, entry=entry: summary(case.replace(**{entry: v})),
+                lambda v, entry=entry: BOTH(case.replace(**{entry: v}))[1],
                 float(value[index]),
                 3e-4 * scale,
             )
@@ -72,7 +77,7 @@ def test_second_derivatives(name):
     point = jnp.stack([case.alpha, case.market.theta, case.x])
 
     def first(numbers):
-        jacobian = JACOBIAN(_at(case, numbers))
+        jacobian = jacobian_of(_at(case, numbers))
         return jnp.stack([jacobian.alpha, jacobian.market.theta, jacobian.x], axis=1)
 
     found = _HESSIAN(point, case)
@@ -106,17 +111,17 @@ def test_a_failed_member_leaves_the_others_alone():
     assert list(solutions.status) == [0, rq.Status.INVALID_INPUT, rq.Status.INVALID_INPUT, 0]
     assert np.isnan(solutions.value[1:3]).all()
     assert np.isnan(solutions.quantile(0.5)[1:3]).all()
-    alone = [JACOBIAN(BASE.replace(alpha=alphas[i])) for i in good]
+    alone = [jacobian_of(BASE.replace(alpha=alphas[i])) for i in good]
     assert in_theta == pytest.approx(float(sum(each.market.theta[0] for each in alone)))
     np.testing.assert_allclose(in_alphas, [alone[0].alpha[0], 0, 0, alone[1].alpha[0]])
 
 
 def test_a_failed_solve_has_no_plausible_derivative():
     infeasible = problem("floor_cap_var").replace(x=0.01)
-    assert np.isnan(JACOBIAN(infeasible).x).all()
+    assert np.isnan(jacobian_of(infeasible).x).all()
 
 
 def test_the_multiplier_moves_the_cost_as_the_budget_moves_the_multiplier():
     multiplier = rq.solve(BASE).multiplier
     slope = jax.jit(jax.grad(lambda m: rq.solve_lagrangian(BASE, m).cost))(multiplier)
-    assert slope * multiplier * JACOBIAN(BASE).x[1] == pytest.approx(1, rel=1e-6)
+    assert slope * multiplier * jacobian_of(BASE).x[1] == pytest.approx(1, rel=1e-6)

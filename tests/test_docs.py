@@ -15,8 +15,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
+@pytest.fixture
+def usual_promotion():
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 @each_page
-def test_examples(page, tmp_path, monkeypatch):
+def test_examples(page, tmp_path, monkeypatch, usual_promotion):
     """A page's blocks run in order. A data block that starts with `# name` becomes that file."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
@@ -25,8 +31,7 @@ def test_examples(page, tmp_path, monkeypatch):
     for language, code in blocks:
         assert language in ("python", "sh", "toml", "csv", "json", "text")
         if language == "python":
-            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-                exec(compile(code, page.name, "exec"), namespace)
+            exec(compile(code, page.name, "exec"), namespace)
         elif language == "sh":
             for line in code.replace("\\\n", " ").splitlines():
                 if line.startswith("robustq "):

@@ -75,3 +75,21 @@ def test_a_sample_of_one_value_is_a_constant():
     case = problem("paper_alpha_025")
     one, sure = (rq.solve(case.replace(claim=c)) for c in (rq.Empirical([3]), rq.Uniform(3, 3)))
     np.testing.assert_allclose(one.quantile(P), sure.quantile(P), atol=1e-8)
+
+
+def losses(seed, size):
+    return rq.Empirical(-np.random.default_rng(seed).pareto(1.5, 300) * size)
+
+
+def test_a_rare_loss_that_only_the_steeper_exponential_feels_takes_few_steps():
+    solution = rq.solve(problem("paper_alpha_025").replace(claim=losses(0, 8)))
+    assert solution.log_multiplier > 10
+    assert solution.steps < 12
+
+
+@pytest.mark.parametrize("seed", [1, 9, 28])
+def test_verify_ignores_panels_of_no_width_beside_a_huge_claim(seed):
+    case = draw("atoms", seed)
+    claim = rq.Empirical(1e3 / case.utility.gammas[0] * np.arange(8.0), np.arange(8) % 3)
+    solution = rq.solve(case.replace(claim=claim, x=claim.values[-1]))
+    assert rq.verify(solution.problem, solution.quantile, log_multiplier=solution.log_multiplier)

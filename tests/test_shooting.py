@@ -58,6 +58,20 @@ def test_agreement_on_random_problems(family):
     assert sum(verdict.has_flat for verdict in verdicts) >= 4
 
 
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        pytest.param(agreement.uniform, 295, id="a noisy budget"),
+        pytest.param(agreement.atoms, 102, id="cuts that are exactly placed"),
+        pytest.param(agreement.atoms, 332, id="a flat on one weighty node"),
+        pytest.param(agreement.atoms, 352, id="Newton undoes the gradient step"),
+        pytest.param(agreement.atoms, 452, id="a flat a millionth wide"),
+    ],
+)
+def test_agreement_on_hard_problems(family, seed):
+    assert agreement.check(family, seed).cause == ""
+
+
 def test_constraints_have_the_same_prices_and_the_same_least_budget():
     case = problem("floor_cap_var")
     shot, climbed = (rq.solve(case, solver) for solver in (SHOOTING, rq.ProjectedGradient()))

@@ -58,7 +58,7 @@ def review(
     # A panel's error goes like its width to the power 2 · order.
     need = (placed(errors, owner, panels) + 1e-5 * tolerance) ** (0.5 / rule.order)
     running = jnp.concatenate([jnp.zeros(1, q.dtype), jnp.cumsum(need)])
-    even = interpolate(np.linspace(0, 1, panels + 1, dtype=q.dtype) * running[-1], running, edges)
+    even = interpolate(running[-1] * np.linspace(0, 1, panels + 1, dtype=q.dtype), running, edges)
     # Going only part of the way keeps the edges from swinging about a thin layer.
     even = jnp.concatenate([edges[:1], (0.65 * even + 0.35 * edges)[1:-1], edges[-1:]])
     uneven = may_move & (errors.sum() > tolerance) & (need.max() > 1.2 * need.mean())

@@ -1,5 +1,7 @@
 """Keeping a failed member of a batch apart from the others, in values and in derivatives."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -30,7 +32,7 @@ def isolated(tree: Tree, success: Bool[Array, ""]) -> Tree:
 def not_a_number(inputs: object, success: Bool[Array, ""]) -> Float[Array, ""]:
     """The NaN that a failed member reports. Its derivatives in `inputs` are NaN too."""
     floats = [leaf for leaf in jax.tree.leaves(inputs) if eqx.is_inexact_array(leaf)]
-    anchor = sum((leaf.sum() for leaf in floats[1:]), floats[0].sum())
+    anchor = functools.reduce(jnp.add, (leaf.sum() for leaf in floats))
     return jnp.nan + _spoiled(anchor, jnp.where(success, 0, jnp.finfo(anchor.dtype).max))
 
 

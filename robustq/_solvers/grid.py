@@ -108,4 +108,4 @@ def spread(span: Float[Array, "2"], panels: int) -> Float[Array, " panels+1"]:
     even = np.linspace(-1, 1, panels + 1)
     share = (0.5 + 0.3 * even + 0.2 * even**3).astype(span.dtype)
     share[0], share[-1] = 0, 1
-    return (1 - share) * span[0] + share * span[1]
+    return span[0] * (1 - share) + span[1] * share

@@ -59,6 +59,7 @@ def split_and_merge(
     return fit, last
 
 
+@jax.jit  # Traced once, however often it is called.
 def _running_mean(y: Vector, weights: Vector, starts: Bool[Array, " n"]) -> tuple[Vector, Vector]:
     """The weighted mean and the weight of each block, from its start up to each node."""
 

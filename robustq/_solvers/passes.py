@@ -54,7 +54,7 @@ class Pass(NamedTuple):
     discretisation: Scalar
     following: Layout
     settled: Bool[Array, ""]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
 
 
 def refine(
@@ -69,7 +69,7 @@ def refine(
     budgeted = log_multiplier is None
 
     def solve_once(before: Pass) -> Pass:
-        layout, first = before.following, before.count == 0
+        layout, first = before.following, before.number == 0
         grid = layout.grid(terms, rule)
         floor = grid.states.floor
         budget = Budget.of(terms.x, grid.price, floor, terms.cap)
@@ -103,9 +103,9 @@ def refine(
             # An edge near a flat's end on a floor is not enough: it needs its spring.
             offset += jnp.where(cuts.on_floor.sum() == layout.cuts.on_floor.sum(), 0, 1e-3)
         # Derivatives are off by about a cut's offset, everything else by its square.
-        placed = (offset <= 0.1 * plan.tolerance**0.5) | (before.count >= plan.moves)
+        placed = (offset <= 0.1 * plan.tolerance**0.5) | (before.number >= plan.moves)
         judged = jax.lax.cond(
-            placed | (before.count >= 2),
+            placed | (before.number >= 2),
             lambda: review(terms, grid, rule, layout.base, optimum, offset < 1e-3, plan.tolerance),
             lambda: Review(0 * offset, 0 * offset, layout.base, jnp.asarray(False)),
         )
@@ -121,7 +121,7 @@ def refine(
             judged.quadrature + misplacement,
             Layout(judged.edges, cuts, hints),
             settled | ~(optimum.error <= precision),
-            before.count + 1,
+            before.number + 1,
         )
 
     # A fine grid has panels to spare, and widening it later would cost a whole pass.
@@ -136,7 +136,7 @@ def refine(
     nothing = Pass(
         layout, blank, start, Budget(zero, no, no), zero, zero, layout, skip, jnp.int32(0)
     )
-    return jax.lax.while_loop(lambda p: ~p.settled & (p.count < _MAX_PASSES), solve_once, nothing)
+    return jax.lax.while_loop(lambda p: ~p.settled & (p.number < _MAX_PASSES), solve_once, nothing)
 
 
 def _first_multiplier(terms: Terms) -> Scalar:

@@ -113,7 +113,8 @@ class ProjectedGradient(AbstractSolver):
         overspent = jnp.abs(cost - terms.x) / (terms.x + jnp.finfo(cost.dtype).tiny)
         residual = best.error**2 + found.truncation + found.discretisation
         residual += jnp.where(budgeted & (corner == 0), overspent, 0)
-        curve = GridCurve(layout.edges(), *optimum[:3], best.held, corner, rule)
+        q, stand_in, subsidies, _ = optimum
+        curve = GridCurve(layout.edges(), q, stand_in, subsidies, best.held, corner, rule)
         return Outcome(
             curve=curve,
             value=value,

@@ -74,7 +74,7 @@ def verify(
     if tolerance is None:
         tolerance = 1e-5 if p.dtype == jnp.float64 else 1e-3
     residual = errors.max()
-    return Verification(*errors, residual, residual <= tolerance)
+    return Verification(*errors, residual=residual, success=residual <= tolerance)
 
 
 def _grid(terms: Terms) -> Grid:
