@@ -241,3 +241,10 @@ def test_a_stored_function_is_traced_once_and_survives_a_bad_cache(tmp_path, mon
 
     monkeypatch.setenv("ROBUSTQ_CACHE_DIR", str(tmp_path / "var.toml" / "cache"))
     assert in_a_new_process(problem).x == 2 * 7.66
+
+
+def test_the_main_job_as_users_compile_it():
+    settings = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_COMP"))}
+    command = [sys.executable, "-m", "robustq", "solve", "--json"]
+    found = json.loads(subprocess.check_output(command, env=settings))
+    assert found["multiplier"] == pytest.approx(expected("paper_base")["multiplier"], rel=1e-8)
