@@ -32,8 +32,12 @@ def review(
     now: Iterate,
     may_move: Array,
     tolerance: float,
+    passes: Array,
 ) -> Review:
-    """Widen the span if its ends matter; else, if `may_move`, even out the panels' errors."""
+    """Widen the span if its ends matter; else, if `may_move`, even out the panels' errors.
+
+    The more `passes` have gone by, the less the edges move, and the more error is put up with.
+    """
     q = now.q
     integrands, counts = _integrands(terms, grid, q, now.give)
     panels = edges.size - 1
@@ -60,8 +64,11 @@ def review(
     running = jnp.concatenate([jnp.zeros(1, q.dtype), jnp.cumsum(need)])
     even = interpolate(running[-1] * np.linspace(0, 1, panels + 1, dtype=q.dtype), running, edges)
     # Going only part of the way keeps the edges from swinging about a thin layer.
-    even = jnp.concatenate([edges[:1], (0.65 * even + 0.35 * edges)[1:-1], edges[-1:]])
-    uneven = may_move & (errors.sum() > tolerance) & (need.max() > 1.2 * need.mean())
+    lateness = jnp.maximum(passes.astype(q.dtype) / 8, 1)
+    even = edges + 0.65 / lateness * (even - edges)
+    even = jnp.concatenate([edges[:1], even[1:-1], edges[-1:]])
+    enough = jnp.minimum(tolerance * lateness**6, tolerance**0.5)
+    uneven = may_move & (errors.sum() > enough) & (need.max() > 1.2 * need.mean())
     following = jnp.where(widened, spread(wider, panels), jnp.where(uneven, even, edges))
     return Review(truncation, errors.sum(), following, widened | uneven)
 

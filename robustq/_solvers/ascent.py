@@ -161,7 +161,7 @@ def _step(
     drift = 1e-3 * jnp.abs(change) - limits.eps * jnp.abs(now.log_multiplier)
     # Nodes that are pooled only because they coincide are still on the free curve.
     pooled = (last > jnp.arange(q.size, dtype=last.dtype)) | (jnp.roll(last, 1) == last)
-    doubt = limits.eps**0.6 + 4 * noise + 8 * tolerance * unit / blocks.tolerance
+    doubt = limits.eps**0.6 + 4 * noise + 8 * jnp.clip(error, 0, tolerance) * unit / blocks.tolerance
     held = (give == 0) | (pooled & (strain > doubt))
     error = jnp.maximum(jnp.maximum(error, drift), 0)
     log_multiplier = now.log_multiplier + change

@@ -15,7 +15,7 @@ from .grid import Grid, Rule, build, first_span, spread
 from .terms import Scalar, Terms, Vector
 from .vectors import interpolate
 
-_MAX_PASSES = 24
+_MAX_PASSES = 64
 
 
 class Plan(NamedTuple):
@@ -106,7 +106,16 @@ def refine(
         placed = (offset <= 0.1 * plan.tolerance**0.5) | (before.number >= plan.moves)
         judged = jax.lax.cond(
             placed | (before.number >= 2),
-            lambda: review(terms, grid, rule, layout.base, optimum, offset < 1e-3, plan.tolerance),
+            lambda: review(
+                terms,
+                grid,
+                rule,
+                layout.base,
+                optimum,
+                offset < 1e-3,
+                plan.tolerance,
+                before.number,
+            ),
             lambda: Review(0 * offset, 0 * offset, layout.base, jnp.asarray(False)),
         )
         cuts = cuts._replace(z=jnp.where(cuts.used, cuts.z, judged.edges[-1]))
