@@ -1,6 +1,7 @@
 """The problem as one would build it by hand: a step function on cells, in CVXPY or CasADi."""
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -110,7 +111,9 @@ def clarabel(problem: rq.Problem, count: int = 1024) -> Callable[[], Answer]:
     model = cp.Problem(cp.Minimize(loss), rows)
 
     def run() -> Answer:
-        model.solve(solver=cp.CLARABEL)
+        with warnings.catch_warnings():  # The error is measured, so the warning adds nothing.
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            model.solve(solver=cp.CLARABEL)
         if q.value is None:
             raise RuntimeError(f"Clarabel ended with status {model.status}")
         seconds = model.solver_stats.solve_time

@@ -7,7 +7,6 @@ import argparse
 import json
 import platform
 import time
-import warnings
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
@@ -92,7 +91,6 @@ METHODS: dict[str, tuple[Callable[..., Result], list[dict[str, float]]]] = {
 
 def measure(method: str, setting: dict, group: tuple[str, ...]) -> tuple[list[Result | str], int]:
     """Each case's result or its failure, and the peak memory of the process."""
-    warnings.filterwarnings("ignore", "Solution may be inaccurate")
     results: list[Result | str] = []
     for name in group:
         try:

@@ -8,7 +8,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import warnings
 
 import jax
 import numpy as np
@@ -82,7 +81,6 @@ def main() -> None:
     quick = parser.parse_args().quick
     repeats, size = (100, 30_000) if quick else (2000, 100_000)
     prepare()
-    warnings.filterwarnings("ignore", "Solution may be inaccurate")
     for name in ("paper_base", "paper_alpha_025"):
         against_peers(name, repeats)
     with_constraints(repeats)

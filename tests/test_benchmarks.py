@@ -7,7 +7,6 @@ from reference import P, expected, problem
 from benchmarks import peers, plain_methods, solvers
 
 
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(
     ("build", "error"),
     [
