@@ -1,6 +1,7 @@
 """`sweep`: solve over many parameter values, into memory or into a store."""
 
 import contextlib
+import functools
 import hashlib
 import json
 import os
@@ -138,8 +139,12 @@ def _attributes(problem: Problem, solver: AbstractSolver) -> dict[str, Any]:
         described = json.dumps(to_dict(problem))
     except ValueError:  # a part of the user's own, which no file format holds
         described = eqx.tree_pformat(problem, short_arrays=False)
-    versions = {name: version(name) for name in ("robustq", "jax", "jaxlib")}
-    return {"problem": described, "solver": repr(solver), "versions": json.dumps(versions)}
+    return {"problem": described, "solver": repr(solver), "versions": _versions()}
+
+
+@functools.cache
+def _versions() -> str:
+    return json.dumps({name: version(name) for name in ("robustq", "jax", "jaxlib")})
 
 
 def _identity(job: Job, members: Members) -> dict[str, str]:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .logarithm import log
 from .part import POSITIVE, Part, alike, parameter
 from .roots import bisect, divide_by_slope
 
@@ -136,7 +137,7 @@ class _ExponentialMarginal(AbstractMarginal):
         scale = functools.reduce(jnp.maximum, jax.lax.stop_gradient(logs))
         terms = self.factors * jnp.exp(logs - scale[None])
         total = functools.reduce(jnp.add, terms)
-        return scale + jnp.log(total), functools.reduce(jnp.add, gammas * terms) / total
+        return scale + log(total), functools.reduce(jnp.add, gammas * terms) / total
 
 
 def _column(values: Float[Array, " terms"], beside: Wealth) -> Float[Array, "terms *ones"]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._model.logarithm import log
 from .budget import Blocks, Budget, spend
 from .grid import Grid
 from .projection import Labels, block_totals, pool
@@ -161,8 +162,8 @@ def _step(
     drift = 1e-3 * jnp.abs(change) - limits.eps * jnp.abs(now.log_multiplier)
     # Nodes that are pooled only because they coincide are still on the free curve.
     pooled = (last > jnp.arange(q.size, dtype=last.dtype)) | (jnp.roll(last, 1) == last)
-    doubt = limits.eps**0.6 + 4 * noise + 8 * jnp.clip(error, 0, tolerance) * unit / blocks.tolerance
-    held = (give == 0) | (pooled & (strain > doubt))
+    unsettled = jnp.clip(error, 0, tolerance) * unit / blocks.tolerance
+    held = (give == 0) | (pooled & (strain > limits.eps**0.6 + 4 * noise + 8 * unsettled))
     error = jnp.maximum(jnp.maximum(error, drift), 0)
     log_multiplier = now.log_multiplier + change
     return Iterate(q, log_multiplier, now.subsidies, last, give, held, error, now.steps + 1)
@@ -212,7 +213,7 @@ def _linearise(
     rows = (gain, gain * aversion, price, *springs)
     gains, curvature, prices, *stiffness = block_totals(rows, last)
     size = jnp.maximum(jnp.abs(prices), limits.tiny)
-    excess = peak - jnp.log(jnp.maximum(size / gains, limits.tiny))
+    excess = peak - log(jnp.maximum(size / gains, limits.tiny))
     noise = 64 * limits.eps * (1 + jnp.abs(log_marginal) + jnp.abs(log_multiplier))
     if not lagrangian.is_plain:
         # A block that is paid to hold wealth has no optimum of its own; it rises into the next.

@@ -21,12 +21,14 @@ _TESTED = jax.__version_info__ < (0, 13)
 # From this size on, XLA hands sums to a library that a fused function cannot call.
 _LARGEST_ARRAY = 4095
 _FUSIBLE = frozenset(
-    """abs add add_any and argmax argmin asinh broadcast_in_dim clamp concatenate cond
-    convert_element_type copy cummax cummin cumsum custom_jvp_call div dynamic_slice
+    """
+    abs add add_any and argmax argmin asinh bitcast_convert_type broadcast_in_dim clamp concatenate
+    cond convert_element_type copy cummax cummin cumsum custom_jvp_call div dynamic_slice
     dynamic_update_slice eq erf erf_inv erfc exp expm1 gather ge gt integer_pow iota is_finite jit
     le le_to log log1p logistic lt lt_to max min mul ne neg not or pad platform_index pow pvary
-    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n sign
-    slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
+    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n
+    shift_left shift_right_arithmetic sign slice split sqrt square squeeze stack stop_gradient sub
+    tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 

@@ -30,7 +30,8 @@ class Chunks(NamedTuple):
         return range(math.prod(self.counts))
 
     def place(self, chunk: int) -> tuple[int, ...]:
-        return tuple(map(int, np.unravel_index(chunk, self.counts)))
+        counts = self.counts
+        return tuple(chunk // math.prod(counts[i + 1 :]) % count for i, count in enumerate(counts))
 
     def slices(self, chunk: int) -> tuple[slice, ...]:
         steps = zip(self.place(chunk), self.box, self.shape, strict=True)
