@@ -49,7 +49,8 @@ def against_peers(name: str, repeats: int) -> None:
     gradient = best_seconds(lambda: GRADIENT(case).x, repeats)
     print(f"faster peer / warm solve: {min(times) / ours:.0f} (target ≥ 100)")
     print(f"gradient in every parameter / warm solve: {gradient / ours:.2f} (target ≤ 3)")
-    print(f"first solve: {in_a_new_process(first_solve, name):.1f} s (target ≤ 5)\n")
+    firsts = sorted(in_a_new_process(first_solve, name) for _ in range(3))
+    print("first solve, three times: {:.1f}, {:.1f}, {:.1f} s (target ≤ 5)\n".format(*firsts))
 
 
 def with_constraints(repeats: int) -> None:

@@ -243,8 +243,15 @@ def test_a_stored_function_is_traced_once_and_survives_a_bad_cache(tmp_path, mon
     assert in_a_new_process(problem).x == 2 * 7.66
 
 
-def test_the_main_job_as_users_compile_it():
+def test_a_solve_as_users_compile_it():
+    """On its own, and then on constants inside a program, which takes no compiler options."""
+    script = (
+        "import jax, robustq as rq; from robustq._cli.main import main\n"
+        "main(['init', 'base.toml']); problem = rq.load('base.toml')\n"
+        "jax.eval_shape(lambda: rq.solve(problem).value)\n"
+        "main(['solve', '--json'])"
+    )
     settings = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_COMP"))}
-    command = [sys.executable, "-m", "robustq", "solve", "--json"]
-    found = json.loads(subprocess.check_output(command, env=settings))
+    printed = subprocess.check_output([sys.executable, "-c", script], env=settings, text=True)
+    found = json.loads(printed[printed.index("{") :])
     assert found["multiplier"] == pytest.approx(expected("paper_base")["multiplier"], rel=1e-8)

@@ -24,6 +24,7 @@ from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
 from .._io.atomic import replacing
+from .._solvers import compiling
 from .runtime import cache_folder
 
 Result = TypeVar("Result")
@@ -84,7 +85,7 @@ def _compile(function: Callable[..., Any], types: tuple[Any, ...]) -> jax.stages
     jax.config.update("jax_enable_compilation_cache", False)
     compilation_cache.reset_cache()
     try:
-        return lowered.compile()
+        return lowered.compile(compiling.options())
     finally:
         jax.config.update("jax_enable_compilation_cache", enabled)
         compilation_cache.reset_cache()

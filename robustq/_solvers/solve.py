@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 
 from .._model.part import as_array, in_one_precision, is_valid
 from .._model.problem import Problem
+from .compiling import with_options
 from .failure import constant, isolated, not_a_number
 from .infeasibility import explain
 from .projected_gradient import ProjectedGradient
@@ -53,7 +54,7 @@ def _run(
         raise ValueError(f"solver must be ProjectedGradient() or Shooting(), got {solver!r:.80}")
     if jnp.ndim(problem.x):
         raise ValueError("the problem is a batch; solve it with jax.vmap(solve), or use sweep")
-    solution = _solve(problem, multiplier, solver)
+    solution = with_options(_solve)(problem, multiplier, solver)
     if throw and not isinstance(solution.status, Tracer):
         raise_for(Status(int(solution.status)), problem)
     return solution

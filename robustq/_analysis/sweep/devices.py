@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
+from ..._solvers import compiling
 from .job import Job, Rows, Task
 
 _COMPILING = threading.Lock()
@@ -97,4 +98,5 @@ def _compiled(
             check_vma=False,
         )
     counts = jax.ShapeDtypeStruct((len(devices),), np.int32)
-    return jax.jit(function).lower([types[i] for i in places], batch_type, counts).compile()
+    lowered = jax.jit(function).lower([types[i] for i in places], batch_type, counts)
+    return lowered.compile(compiling.options())
