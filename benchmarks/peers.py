@@ -177,10 +177,10 @@ def ipopt(problem: rq.Problem, count: int = 1024, tolerance: float = 1e-8) -> Ca
 PEERS = {"CVXPY + Clarabel": clarabel, "CasADi + IPOPT": ipopt}
 
 
-def fastest_run(run: Callable[[], Answer], repeats: int = 5) -> Answer:
+def fastest_run(run: Callable[[], Answer], repeats: int) -> Answer:
     return min((run() for _ in range(repeats)), key=lambda answer: answer.seconds)
 
 
-def faster_peer_seconds(problem: rq.Problem) -> float:
+def faster_peer_seconds(problem: rq.Problem, repeats: int) -> float:
     """The best time of either peer on 1,024 cells."""
-    return min(fastest_run(build(problem)).seconds for build in PEERS.values())
+    return min(fastest_run(build(problem), repeats).seconds for build in PEERS.values())

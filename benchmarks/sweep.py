@@ -65,7 +65,7 @@ def main() -> None:
     # Each process would otherwise take most of a GPU's memory for itself.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     prepare()
-    peer = faster_peer_seconds(problem(CASE))
+    peer = faster_peer_seconds(problem(CASE), 10 * repeats)
     plain = seconds_per_member(small, repeats)
     sloped = seconds_per_member(small, repeats, derivatives=list(CENTRE))
     stored, peak = in_a_new_process(into_a_store, large)
