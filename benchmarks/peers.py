@@ -113,7 +113,8 @@ def clarabel(problem: rq.Problem, count: int = 1024) -> Callable[[], Answer]:
     def run() -> Answer:
         with warnings.catch_warnings():  # The error is measured, so the warning adds nothing.
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            model.solve(solver=cp.CLARABEL)
+            # A solver that CVXPY reuses can take twice as long as a new one.
+            model.solve(solver=cp.CLARABEL, warm_start=False)
         if q.value is None:
             raise RuntimeError(f"Clarabel ended with status {model.status}")
         seconds = model.solver_stats.solve_time

@@ -31,6 +31,7 @@ Row = dict[str, Any]
 
 BODY, TAILS = 2.0, 4.5  # The scores Φ⁻¹(p) to which each reaches.
 SCORES = np.linspace(-TAILS, TAILS, 600)
+REPEATS = 30  # Every method's warm time is the best of this many runs.
 UNIFORM = tuple(name for name in cases.CASES if name.startswith("paper") and "normal" not in name)
 # The cases in a group share one compilation.
 GROUPS = (UNIFORM, ("paper_normal",), ("sample",))
@@ -60,7 +61,7 @@ def _ours(solver: type) -> Callable[..., Result]:
         start = time.perf_counter()
         solution = rq.solve(case, solver(**setting))
         first, chosen = time.perf_counter() - start, solver(**setting)
-        warm = best_seconds(lambda: _SOLVE(case, chosen).value, 30)
+        warm = best_seconds(lambda: _SOLVE(case, chosen).value, REPEATS)
         q = np.asarray(solution.quantile(ndtr(SCORES)))
         return Result(SCORES, q, float(solution.multiplier), first, warm)
 
@@ -72,7 +73,7 @@ def _theirs(build: Callable[..., Callable[[], peers.Answer]]) -> Callable[..., R
         start = time.perf_counter()
         run = build(case, **setting)
         run()
-        first, answer = time.perf_counter() - start, peers.fastest_run(run, 3)
+        first, answer = time.perf_counter() - start, peers.fastest_run(run, REPEATS)
         return Result(answer.cells.centres, answer.q, answer.multiplier, first, answer.seconds)
 
     return measure
