@@ -4,36 +4,36 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ._analysis.backtest import backtest
     from ._analysis.calibration import Fit, calibrate
     from ._analysis.pricing import indifference_price
     from ._analysis.sensitivities import sensitivities
-    from ._analysis.strategy import Strategy, replicate
     from ._analysis.stress import stress_test
+    from ._analysis.sweep.sweep import sweep
     from ._io.problems import from_dict, load, save, to_dict
-    from ._io.sweep import sweep
-    from ._io.tables import read_column, read_table
+    from ._io.tables.reading import read_column, read_table
     from ._model.constraints import Cap, ExpectedShortfall, Floor, ValueAtRisk
-    from ._model.distributions import (
+    from ._model.distributions.base import (
         AbstractDistribution,
         Constant,
         LogNormal,
         TruncatedNormal,
         Uniform,
     )
-    from ._model.markets import BlackScholes, Kernel
-    from ._model.multi_asset import MultiAsset
+    from ._model.distributions.samples import Empirical, Tabulated
+    from ._model.markets.base import BlackScholes, Kernel
+    from ._model.markets.multi_asset import MultiAsset
     from ._model.problem import Problem
-    from ._model.samples import Empirical, Tabulated
     from ._model.utilities import AbstractUtility, Power, WeightedExponential
+    from ._numerics.projection import project_monotone
     from ._solvers.cheapest import minimum_budget
-    from ._solvers.projected_gradient import ProjectedGradient
-    from ._solvers.projection import project_monotone
+    from ._solvers.projected_gradient.solver import ProjectedGradient
     from ._solvers.shooting import Shooting
     from ._solvers.solution import Solution
     from ._solvers.solve import solve, solve_lagrangian
     from ._solvers.status import ConvergenceError, InfeasibleError, Status
     from ._solvers.verification import verify
+    from ._trading.backtest import backtest
+    from ._trading.strategy import Strategy, replicate
 
 __all__ = [
     "AbstractDistribution",
@@ -84,25 +84,25 @@ __all__ = [
 
 # A name is imported when first used, so that `robustq --help` does not wait for JAX.
 _HOMES = {
-    "_analysis.backtest": "backtest",
+    "_trading.backtest": "backtest",
     "_analysis.calibration": "Fit calibrate",
     "_analysis.pricing": "indifference_price",
     "_analysis.sensitivities": "sensitivities",
-    "_analysis.strategy": "Strategy replicate",
+    "_trading.strategy": "Strategy replicate",
     "_analysis.stress": "stress_test",
     "_io.problems": "from_dict load save to_dict",
-    "_io.sweep": "sweep",
-    "_io.tables": "read_column read_table",
+    "_analysis.sweep.sweep": "sweep",
+    "_io.tables.reading": "read_column read_table",
     "_model.constraints": "Cap ExpectedShortfall Floor ValueAtRisk",
-    "_model.distributions": "AbstractDistribution Constant LogNormal TruncatedNormal Uniform",
-    "_model.markets": "BlackScholes Kernel",
-    "_model.multi_asset": "MultiAsset",
+    "_model.distributions.base": "AbstractDistribution Constant LogNormal TruncatedNormal Uniform",
+    "_model.markets.base": "BlackScholes Kernel",
+    "_model.markets.multi_asset": "MultiAsset",
     "_model.problem": "Problem",
-    "_model.samples": "Empirical Tabulated",
+    "_model.distributions.samples": "Empirical Tabulated",
     "_model.utilities": "AbstractUtility Power WeightedExponential",
     "_solvers.cheapest": "minimum_budget",
-    "_solvers.projected_gradient": "ProjectedGradient",
-    "_solvers.projection": "project_monotone",
+    "_solvers.projected_gradient.solver": "ProjectedGradient",
+    "_numerics.projection": "project_monotone",
     "_solvers.shooting": "Shooting",
     "_solvers.solution": "Solution",
     "_solvers.solve": "solve solve_lagrangian",

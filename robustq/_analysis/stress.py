@@ -12,7 +12,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Float
 from scipy.special import log_softmax, ndtri
 
-from .._model.history import checked_count, checked_number
+from .._model.markets.history import checked_count, checked_number
 from .._model.problem import Problem
 from .._solvers.solution import AbstractSolver, Scalar, wealth_at_score
 from .._solvers.solve import DEFAULT_SOLVER, solve

@@ -8,7 +8,7 @@ from .output import number, print_json, print_table
 from .solve import _PROBABILITIES, _percent, _solve
 
 if TYPE_CHECKING:
-    from .._analysis.track_record import Backtest
+    from .._trading.track_record import Backtest
 
 Report = dict[str, Any]
 
@@ -50,10 +50,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._analysis.backtest import backtest
-    from .._analysis.strategy import replicate
     from .._solvers.solve import raise_for
     from .._solvers.status import Status
+    from .._trading.backtest import backtest
+    from .._trading.strategy import replicate
     from .stored import stored
 
     problem = options.read_problem(args)
@@ -84,8 +84,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _read_prices(args: argparse.Namespace, stocks: int) -> Any:
-    from .._io.columns import listing
-    from .._io.tables import read_table
+    from .._io.tables.columns import listing
+    from .._io.tables.reading import read_table
 
     reading = options.table_options(args)
     if args.prices is None:

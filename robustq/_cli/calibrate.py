@@ -12,7 +12,7 @@ from .output import note, number, print_json, print_table
 if TYPE_CHECKING:
     import numpy as np
 
-    from .._analysis.fit import Fit
+    from .._analysis.calibration.fit import Fit
 
 _USUAL_NAMES = {
     "rho": ("rho", "ρ", "kernel", "pricing kernel"),
@@ -89,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
 def _read(args: argparse.Namespace) -> _Data:
     import numpy as np
 
-    from .._io.tables import read_table
+    from .._io.tables.reading import read_table
 
     named = {role: name for role in _USUAL_NAMES if (name := getattr(args, role)) is not None}
     complete = "observed" in named and ("rho" in named or "p" in named)
@@ -115,8 +115,8 @@ def _read(args: argparse.Namespace) -> _Data:
 
 def _columns(present: list[str], named: dict[str, str]) -> dict[str, str]:
     """The column for each role: the one that an option names, or else one with a usual name."""
-    from .._io.columns import listing
-    from .._io.grid import key
+    from .._io.tables.columns import listing
+    from .._io.tables.grid import key
 
     found = {}
     for role, usual in _USUAL_NAMES.items():

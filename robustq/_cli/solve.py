@@ -66,7 +66,7 @@ def _solve(problem: "Problem") -> "Solution":
 
 
 def _stocks_today(solution: "Solution") -> "Array":
-    from .._analysis.strategy import replicate
+    from .._trading.strategy import replicate
 
     return replicate(solution).holdings(0.0, 1.0)
 

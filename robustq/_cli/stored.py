@@ -24,7 +24,7 @@ from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
 from .._io.atomic import replacing
-from .._solvers import compiling
+from .._xla import compiling
 from .runtime import cache_folder
 
 Result = TypeVar("Result")

@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._io.sweep import sweep
+    from .._analysis.sweep.sweep import sweep
     from .._solvers.status import Status
 
     suffix = _checked_suffix(args)
@@ -122,7 +122,7 @@ def _values(option: str, text: str) -> Any:
 
 def _scenarios(args: argparse.Namespace, problem: "Problem") -> "pd.DataFrame":
     from .._analysis.sensitivities import parameter_names
-    from .._io.tables import column_names, read_table
+    from .._io.tables.reading import column_names, read_table
     from .._io.text import naming
     from .._model.paths import parameters
 

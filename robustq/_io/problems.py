@@ -11,16 +11,16 @@ import numpy as np
 from jax.core import Tracer
 
 from .._model.constraints import Cap, ExpectedShortfall, Floor, ValueAtRisk
-from .._model.distributions import Constant, LogNormal, TruncatedNormal, Uniform
-from .._model.markets import BlackScholes, Kernel
-from .._model.multi_asset import MultiAsset
+from .._model.distributions.base import Constant, LogNormal, TruncatedNormal, Uniform
+from .._model.distributions.samples import Empirical, Tabulated
+from .._model.markets.base import BlackScholes, Kernel
+from .._model.markets.multi_asset import MultiAsset
 from .._model.part import Part
 from .._model.problem import Problem
-from .._model.samples import Empirical, Tabulated
 from .._model.utilities import Power, WeightedExponential
 from . import documents
 from .atomic import PathLike, write_text
-from .tables import read_column
+from .tables.reading import read_column
 from .text import decode, naming, read_bytes, suggestion
 
 VERSION = 1

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from . import normal
-from .distributions import AbstractDistribution, Constant
+from .._numerics import normal
+from .distributions.base import AbstractDistribution, Constant
+from .distributions.samples import Steps
 from .part import FINITE, PROBABILITY, Domain, Part, parameter
-from .samples import Steps
 
 
 class Average(NamedTuple):

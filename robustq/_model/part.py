@@ -12,6 +12,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool
 
+from .._numerics.arrays import as_array
+
 Tree = TypeVar("Tree")
 
 MAX_VALUES = 10_000_000
@@ -48,25 +50,6 @@ class Rule(NamedTuple):
 
     holds: Any
     message: str
-
-
-def as_array(value: Any) -> Array:
-    """Convert to a float array. What is no number passes through, for the check to name it."""
-    if value is None or isinstance(value, eqx.Module | str | bytes | bool):
-        return value  # pyright: ignore[reportReturnType]
-    try:
-        traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
-        array = jnp.asarray(value) if traced or isinstance(value, jax.Array) else np.asarray(value)
-        if array.dtype.kind not in "fiuO":
-            return value
-        # An explicit dtype drops JAX's weak typing, which would recompile for an equal value.
-        dtype = np.float32 if array.dtype == np.float32 else jnp.result_type(float)
-        if isinstance(array, jax.Array):
-            return jnp.asarray(array, dtype)
-        with np.errstate(over="ignore"):
-            return jax.device_put(array.astype(dtype))
-    except (TypeError, ValueError, OverflowError):
-        return value
 
 
 def parameter(domain: Domain, or_part: type | tuple[()] = (), **options: Any) -> Any:

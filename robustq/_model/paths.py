@@ -10,7 +10,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .part import FINITE, Domain, Part, Tree, as_array, check, with_fields
+from .._numerics.arrays import as_array
+from .part import FINITE, Domain, Part, Tree, check, with_fields
 
 Path = tuple[str, ...]
 

@@ -6,8 +6,8 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from .constraints import AbstractConstraint
-from .distributions import AbstractDistribution
-from .markets import AbstractMarket
+from .distributions.base import AbstractDistribution
+from .markets.base import AbstractMarket
 from .part import NONNEGATIVE, PROBABILITY, Part, parameter, with_array_leaves
 from .paths import replace
 from .utilities import AbstractUtility

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .logarithm import log
+from .._numerics.roots import bisect, divide_by_slope
+from .._xla.logarithm import log
 from .part import POSITIVE, Part, alike, parameter
-from .roots import bisect, divide_by_slope
 
 Wealth = Float[Array, "*shape"]
 

@@ -10,15 +10,16 @@ from jaxtyping import Array, Bool, Float
 
 from .._model.part import in_one_precision, is_valid
 from .._model.problem import Problem
-from .ellipsoid import maximise
+from .._numerics.ellipsoid import maximise
+from .._numerics.quadrature import Quadrature
+from .._xla.vectors import dot
 from .failure import constant
-from .grid import Grid, Rule, build, first_span, spread
+from .projected_gradient.grid import Grid, build, first_span, spread
 from .terms import Scalar, Terms, Vector
-from .vectors import dot
 
 Subsidies = Float[Array, " averages"]
 
-_RULE = Rule(4)
+_RULE = Quadrature(4)
 _PANELS = 256
 # Edges crowd towards each jump of the cheapest payoff, which a coarser grid has placed roughly.
 _CROWD = np.outer([-1, 1], 0.03 * 0.4 ** np.arange(8)).ravel()
@@ -46,7 +47,7 @@ def screen(terms: Terms, budgeted: bool) -> tuple[Bool[Array, ""], Subsidies]:
     nowhere = jnp.full(len(terms.averages), jnp.inf, terms.x.dtype)
     if not (terms.averages and budgeted):
         return terms.contradicts(), nowhere
-    grid = build(terms, Rule(8), spread(first_span(terms), 16))
+    grid = build(terms, Quadrature(8), spread(first_span(terms), 16))
     plain = grid.price @ jnp.maximum(grid.states.floor, terms.least.max())
     cost, jumps = jax.lax.cond(
         terms.x > 1.02 * plain, lambda: (0 * plain, nowhere), lambda: _cheapest(terms)

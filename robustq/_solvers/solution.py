@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._model import normal
 from .._model.problem import Problem
+from .._numerics import normal
 from .failure import isolated
 from .status import Status
 

@@ -7,12 +7,13 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import ArrayLike
 
-from .._model.part import as_array, in_one_precision, is_valid
+from .._model.part import in_one_precision, is_valid
 from .._model.problem import Problem
-from .compiling import with_options
+from .._numerics.arrays import as_array
+from .._xla.compiling import with_options
 from .failure import constant, isolated, not_a_number
 from .infeasibility import explain
-from .projected_gradient import ProjectedGradient
+from .projected_gradient.solver import ProjectedGradient
 from .solution import AbstractSolver, Scalar, Solution
 from .status import ConvergenceError, Status
 

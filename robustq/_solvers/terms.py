@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._model.constraints import Average
-from .._model.distributions import AbstractDistribution
+from .._model.distributions.base import AbstractDistribution
 from .._model.problem import Problem
 from .._model.utilities import AbstractMarginal, AbstractUtility
-from .vectors import stored
+from .._xla.vectors import stored
 
 Vector = Float[Array, " n"]
 Scalar = Float[Array, ""]

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._model import normal
 from .._model.part import in_one_precision
 from .._model.problem import Problem
+from .._numerics import normal
+from .._numerics.ellipsoid import maximise
+from .._numerics.quadrature import Quadrature
 from .cheapest import cheapest_layers, sums_above
-from .ellipsoid import maximise
-from .grid import Grid, Rule, build, farthest_score
+from .projected_gradient.grid import Grid, build
 from .terms import Scalar, Terms, Vector
 
 
@@ -80,10 +81,10 @@ def verify(
 def _grid(terms: Terms) -> Grid:
     """Fine panels, and coarser ones out to where probabilities underflow."""
     dtype = terms.x.dtype
-    tail = np.linspace(8, farthest_score(dtype), 1024)[1:]
+    tail = np.linspace(8, normal.farthest_score(dtype), 1024)[1:]
     edges = np.concatenate([-tail[::-1], np.linspace(-8, 8, 16_383), tail])
     # The barrier keeps XLA from building the grid while it compiles, which it does slowly.
-    return build(terms, Rule(2), jax.lax.optimization_barrier(jnp.asarray(edges, dtype)))
+    return build(terms, Quadrature(2), jax.lax.optimization_barrier(jnp.asarray(edges, dtype)))
 
 
 @eqx.filter_jit

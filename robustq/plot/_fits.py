@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._analysis.fit import Fit
+from .._analysis.calibration.fit import Fit
 from . import _style
 
 if TYPE_CHECKING:

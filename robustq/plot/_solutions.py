@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._analysis.summary import binding
-from .._model import normal
 from .._model.constraints import Restriction
+from .._numerics import normal
 from .._solvers.infeasibility import describe
 from .._solvers.solution import Solution, wealth_at_score
 from .._solvers.solve import solve

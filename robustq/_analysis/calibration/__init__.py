@@ -1,6 +1,6 @@
 """Fitting parameters to observations, through the solver's implicit derivatives."""
 
-from ..fit import Fit
 from .calibrate import calibrate
+from .fit import Fit
 
 __all__ = ["Fit", "calibrate"]

@@ -18,10 +18,10 @@ from ..._solvers.solution import AbstractSolver, Solution
 from ..._solvers.solve import DEFAULT_SOLVER, raise_for
 from ..._solvers.status import Status
 from ..cores import cores
-from ..fit import Fit
 from ..sensitivities import check_problem, parameter_names
 from .coordinates import Coordinates, Vector
 from .descent import descent
+from .fit import Fit
 from .linear import LinearModel
 from .misfit import Misfit, Point
 from .searches import Progress, levenberg_marquardt

@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from ..._solvers import compiling
+from ..._xla import compiling
 from .job import Job, Rows, Task
 
 _COMPILING = threading.Lock()

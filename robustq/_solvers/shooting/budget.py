@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._model import normal
+from ..._numerics import normal
 from ..solution import Scalar
 from .bracket import Bracket
 from .flats import MAX_GAP, Flag, Flats, Sweep, no_flats

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._model import normal
+from ..._numerics import normal
 from ..failure import constant
 from ..solution import AbstractCurve, Scalar
 from .flats import LOOSE, ON_CAP, Flats

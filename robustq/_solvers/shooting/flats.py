@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._model import normal
+from ..._numerics import normal
 from ..solution import Scalar
 from .bracket import Bracket, grain
 from .integrator import integrate

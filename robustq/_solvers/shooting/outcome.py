@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._model import normal
 from ..._model.part import Tree
+from ..._numerics import normal
 from ..failure import constant
 from ..solution import Outcome, Scalar
 from .budget import Budget, Trial

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._model.distributions import AbstractDistribution
+from ..._model.distributions.base import AbstractDistribution
 from ..._model.problem import Problem
-from ..._model.roots import divide_by_slope
 from ..._model.utilities import AbstractMarginal, AbstractUtility
+from ..._numerics.roots import divide_by_slope
 from ..solution import Scalar
 from .bracket import Bracket, grain
 

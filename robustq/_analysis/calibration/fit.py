@@ -1,0 +1,34 @@
+"""The result of a calibration."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from ..._model.problem import Problem
+
+
+class Fit(eqx.Module):
+    """Fitted parameters, and how far the data determine them.
+
+    Attributes:
+        parameters: The fitted values, by the names in `free`.
+        standard_errors: The same way; infinite where the data cannot identify a parameter.
+        unidentified: The names of those parameters. Their values are one choice among many.
+        loss: The weighted mean of the squared differences between `fitted` and `data`.
+        converged: Whether the search ended at a minimum.
+        history: The loss before each step from the best start, and after the last.
+        start_losses: The loss that each start ended with; NaN if it could not be solved.
+        data: The observations, as one flat array.
+        fitted: What `observe` gives for the fitted problem, in the same order.
+        problem: The problem with the fitted values.
+    """
+
+    parameters: dict[str, Array]
+    standard_errors: dict[str, Array]
+    unidentified: tuple[str, ...] = eqx.field(static=True)
+    loss: Float[Array, ""]
+    converged: bool = eqx.field(static=True)
+    history: Float[Array, " steps+1"] = eqx.field(repr=False)
+    start_losses: Float[Array, " starts"] = eqx.field(repr=False)
+    data: Float[Array, " observations"] = eqx.field(repr=False)
+    fitted: Float[Array, " observations"] = eqx.field(repr=False)
+    problem: Problem = eqx.field(repr=False)

@@ -1,0 +1,1 @@
+"""Reading numbers from CSV files and workbooks."""

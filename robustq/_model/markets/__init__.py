@@ -1,0 +1,1 @@
+"""Complete markets, and their estimation from data."""

@@ -1,0 +1,29 @@
+"""Turning what a user passes into arrays."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array
+
+
+def as_array(value: Any) -> Array:
+    """Convert to a float array. What is no number passes through, for the check to name it."""
+    if value is None or isinstance(value, eqx.Module | str | bytes | bool):
+        return value  # pyright: ignore[reportReturnType]
+    try:
+        traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
+        array = jnp.asarray(value) if traced or isinstance(value, jax.Array) else np.asarray(value)
+        if array.dtype.kind not in "fiuO":
+            return value
+        # An explicit dtype drops JAX's weak typing, which would recompile for an equal value.
+        dtype = np.float32 if array.dtype == np.float32 else jnp.result_type(float)
+        if isinstance(array, jax.Array):
+            return jnp.asarray(array, dtype)
+        with np.errstate(over="ignore"):
+            return jax.device_put(array.astype(dtype))
+    except (TypeError, ValueError, OverflowError):
+        return value

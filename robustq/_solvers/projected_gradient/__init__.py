@@ -1,0 +1,1 @@
+"""The default solver: projected gradient ascent on a grid of probabilities."""

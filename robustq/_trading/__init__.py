@@ -1,0 +1,1 @@
+"""Delivering an optimal payoff by trading: the strategy and its backtest."""

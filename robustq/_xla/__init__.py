@@ -1,0 +1,1 @@
+"""All that exists only to please the compiler."""
