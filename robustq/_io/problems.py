@@ -1,11 +1,13 @@
 """Problem files: one key per constructor argument, and a `kind` that names the class."""
 
 import dataclasses
+import functools
 import math
 import re
+import typing
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.core import Tracer
@@ -23,33 +25,55 @@ from .atomic import PathLike, write_text
 from .tables.reading import read_column
 from .text import decode, naming, read_bytes, suggestion
 
-VERSION = 1
-
 Kinds = dict[str, type[Part]]
 
-_DISTRIBUTIONS: Kinds = {
+# A new class needs only its line here. Its keys are its fields, and each field's annotation says
+# whether it takes numbers, true or false, or another part.
+KINDS: Kinds = {
+    # Utilities
+    "weighted_exponential": WeightedExponential,
+    "power": Power,
+    # Distributions
     "constant": Constant,
     "uniform": Uniform,
     "truncated_normal": TruncatedNormal,
     "lognormal": LogNormal,
     "empirical": Empirical,
     "tabulated": Tabulated,
+    # Markets
+    "black_scholes": BlackScholes,
+    "multi_asset": MultiAsset,
+    "kernel": Kernel,
+    # Constraints
+    "floor": Floor,
+    "cap": Cap,
+    "value_at_risk": ValueAtRisk,
+    "expected_shortfall": ExpectedShortfall,
+    # Dependence
 }
-# What may stand under each key that holds a part.
-_KINDS: dict[str, Kinds] = {
-    "utility": {"weighted_exponential": WeightedExponential, "power": Power},
-    "claim": _DISTRIBUTIONS,
-    "distribution": _DISTRIBUTIONS,
-    "wealth": _DISTRIBUTIONS,
-    "market": {"black_scholes": BlackScholes, "multi_asset": MultiAsset, "kernel": Kernel},
-    "constraints": {
-        "floor": Floor,
-        "cap": Cap,
-        "value_at_risk": ValueAtRisk,
-        "expected_shortfall": ExpectedShortfall,
-    },
+
+LATEST_VERSION = 2
+
+# The keys of the problem, and of each kind, that version 1 has. A file that needs any other says
+# version 2, so that a release that knows only version 1 asks for an upgrade.
+_VERSION_1 = {
+    "problem": "utility claim market alpha x constraints",
+    "weighted_exponential": "weights gammas",
+    "power": "gamma",
+    "constant": "value",
+    "uniform": "low high",
+    "truncated_normal": "mean std low high",
+    "lognormal": "mu sigma",
+    "empirical": "values weights",
+    "tabulated": "probabilities values",
+    "black_scholes": "r theta T sigma",
+    "multi_asset": "r b sigma T times",
+    "kernel": "distribution",
+    "floor": "wealth",
+    "cap": "wealth",
+    "value_at_risk": "level wealth",
+    "expected_shortfall": "level wealth",
 }
-KIND_OF = {part: kind for kinds in _KINDS.values() for kind, part in kinds.items()}
 
 _READER_KEYS = ("sheet", "decimal", "header", "encoding")
 SAMPLE_KEYS = ("file", "column", "scale", *_READER_KEYS)
@@ -79,10 +103,10 @@ def from_dict(d: Mapping[str, Any], base: PathLike = ".") -> Problem:
     """The problem that `d` describes in the format of a problem file; paths start from `base`."""
     if not isinstance(d, Mapping):
         raise ValueError(f"a problem must be a table of keys and values, got {d!r:.80}")
-    version = d.get("version", VERSION)
-    if _numbers(version, "version") != VERSION:
+    version = d.get("version", 1)
+    if _numbers(version, "version") not in range(1, LATEST_VERSION + 1):
         raise ValueError(
-            f"version {version!r} is not known: this robustq reads version {VERSION}; "
+            f"version {version!r} is not known: this robustq reads versions 1 to {LATEST_VERSION}; "
             f"a later version needs a newer robustq"
         )
     return Problem(**_arguments(Problem, d, "", base, ["version"]))
@@ -94,7 +118,8 @@ def to_dict(problem: Problem) -> dict[str, Any]:
         raise ValueError(f"problem must be a Problem, got {problem!r:.80}")
     if np.ndim(problem.x):
         raise ValueError("the problem is a batch; a problem file holds one problem")
-    return {"version": VERSION, **_fields(problem)}
+    fields = _fields(problem)
+    return {"version": 1 if _fits_version_1(fields) else LATEST_VERSION, **fields}
 
 
 def build(value: Any, where: str, base: PathLike) -> Any:
@@ -104,9 +129,43 @@ def build(value: Any, where: str, base: PathLike) -> Any:
     if steps[-1] == "constraints":
         entries = value if isinstance(value, list | tuple) else [value]
         return tuple(build(entry, f"{where}.{i}", base) for i, entry in enumerate(entries))
-    if key in _KINDS and (key != "wealth" or isinstance(value, Mapping)):
-        return _part(value, _KINDS[key], where, base)
+    meaning = _meaning(key)
+    if meaning.kinds and (isinstance(value, Mapping) or not meaning.takes_numbers):
+        return _part(value, meaning.kinds, where, base)
+    if meaning.is_flag:
+        if not isinstance(value, bool | np.bool_):
+            raise ValueError(f"{where} must be true or false, without quotes, got {value!r:.80}")
+        return bool(value)
     return _numbers(value, where)
+
+
+class _Meaning(NamedTuple):
+    """What may stand under a key."""
+
+    kinds: Kinds
+    takes_numbers: bool
+    is_flag: bool
+
+
+@functools.cache
+def _meaning(key: str) -> _Meaning:
+    """Read from the annotation of every field called `key`; each class then checks its own."""
+    types = [
+        each
+        for owner in (Problem, *KINDS.values())
+        if key in {field.name for field in dataclasses.fields(owner)}
+        for each in _types_in(typing.get_type_hints(owner)[key])
+    ]
+    families = tuple(each for each in types if issubclass(each, Part))
+    kinds = {kind: part for kind, part in KINDS.items() if issubclass(part, families)}
+    return _Meaning(kinds, takes_numbers=len(families) < len(types), is_flag=bool in types)
+
+
+def _types_in(annotation: Any) -> list[type]:
+    """The classes in an annotation such as `A | None` or `tuple[A, ...]`."""
+    if inner := typing.get_args(annotation):
+        return [each for argument in inner for each in _types_in(argument)]
+    return [annotation] if isinstance(annotation, type) and annotation is not type(None) else []
 
 
 def _part(table: Any, kinds: Kinds, where: str, base: PathLike) -> Part:
@@ -141,7 +200,7 @@ def _arguments(
     fields = [field for field in dataclasses.fields(part) if field.init]
     _check_keys(table, [*others, *(field.name for field in fields)], where)
     given = [field.name for field in fields if table.get(field.name) is not None]
-    missing = [f.name for f in fields if f.name not in given and f.default is dataclasses.MISSING]
+    missing = [f.name for f in fields if f.name not in given and _default(f) is dataclasses.MISSING]
     if missing:
         raise ValueError(f"{where or 'the problem'} needs {' and '.join(missing)}")
     return {name: build(table[name], f"{where}.{name}".lstrip("."), base) for name in given}
@@ -151,7 +210,7 @@ def _check_keys(table: Mapping[str, Any], known: Collection[str], where: str) ->
     for key in table:
         if key not in known:
             hint = suggestion(key, known)
-            if key in ("alpha", "x", "version", "constraints"):
+            if key in ("alpha", "x", "version", "constraints", "dependence"):
                 hint = " (it belongs at the top of the file, above the first [table])"
             raise ValueError(
                 f"unknown key {key!r} in {where or 'the problem'}{hint}; "
@@ -162,7 +221,7 @@ def _check_keys(table: Mapping[str, Any], known: Collection[str], where: str) ->
 def _numbers(value: Any, where: str) -> Any:
     if isinstance(value, list | tuple):
         return [entry if type(entry) is float else _numbers(entry, where) for entry in value]
-    if isinstance(value, str) and value in ("inf", "-inf"):
+    if isinstance(value, str) and re.fullmatch(r"[-+]?inf(inity)?", value, re.IGNORECASE):
         return float(value)
     if isinstance(value, str | bool | Mapping | None):
         hint = ", without quotes" if re.fullmatch(r"[-+.\deE ]+", str(value)) else ""
@@ -209,9 +268,21 @@ def _locate(file: Any, where: str, base: PathLike) -> Path:
     return path if "\\" not in name or path.exists() else Path(base) / name.replace("\\", "/")
 
 
+def _default(field: dataclasses.Field) -> Any:
+    has_factory = field.default_factory is not dataclasses.MISSING
+    return field.default_factory() if has_factory else field.default  # pyright: ignore
+
+
 def _fields(part: Part) -> dict[str, Any]:
-    values = {f.name: getattr(part, f.name) for f in dataclasses.fields(part) if f.init}
-    return {name: _describe(value) for name, value in values.items() if value is not None}
+    """The fields of `part`, without those at their defaults: a new field changes no old file."""
+    described = {}
+    for field in dataclasses.fields(part):
+        if field.init:
+            value, default = _describe(getattr(part, field.name)), _default(field)
+            always = default is dataclasses.MISSING or field.name == "constraints"
+            if always or value != _describe(default):
+                described[field.name] = value
+    return described
 
 
 def _describe(value: Any) -> Any:
@@ -221,9 +292,20 @@ def _describe(value: Any) -> Any:
         raise ValueError("a problem cannot be written inside jit, vmap or grad")
     if not isinstance(value, Part):
         return np.asarray(value).tolist()
-    if type(value) not in KIND_OF:
-        raise ValueError(
-            f"a problem file cannot hold a {type(value).__name__}; "
-            f"the kinds are {', '.join(KIND_OF.values())}"
-        )
-    return {"kind": KIND_OF[type(value)], **_fields(value)}
+    for kind, part in KINDS.items():
+        if type(value) is part:
+            return {"kind": kind, **_fields(value)}
+    raise ValueError(
+        f"a problem file cannot hold a {type(value).__name__}; the kinds are {', '.join(KINDS)}"
+    )
+
+
+def _fits_version_1(described: Any) -> bool:
+    if isinstance(described, list):
+        return all(_fits_version_1(entry) for entry in described if isinstance(entry, dict))
+    if not isinstance(described, dict):
+        return True
+    keys = _VERSION_1.get(described.get("kind", "problem"))
+    if keys is None or not described.keys() <= {"kind", *keys.split()}:
+        return False
+    return all(map(_fits_version_1, described.values()))

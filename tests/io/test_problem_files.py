@@ -1,6 +1,7 @@
 import json
 import math
 import os
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -8,7 +9,9 @@ import pytest
 from reference import CASES
 
 import robustq as rq
+from robustq._io import problems
 from robustq._io.atomic import replacing, write_text
+from robustq._model.part import FINITE, parameter
 
 BASE = CASES["paper_base"]["problem"]
 TOML = """\
@@ -93,7 +96,7 @@ def empirical(**keys):
         ({"x": None}, "needs x"),
         ({"x": math.nan}, "x must be"),
         ({"x": 10**400}, "x must be"),
-        ({"version": 2}, "needs a newer robustq"),
+        ({"version": 3}, "needs a newer robustq"),
         ({"claim": 3}, "claim must be a table"),
         ({"claim": {"low": 0}}, "claim needs a kind"),
         ({"claim": {"kind": "unifrom"}}, "did you mean 'uniform'"),
@@ -176,3 +179,42 @@ def test_a_write_keeps_links_and_permissions(tmp_path):
     write_text(link, "new")
     assert link.is_symlink()
     assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", 0o600)
+
+
+@pytest.mark.parametrize(
+    ("name", "x", "claim"),
+    [
+        ("constrained.toml", 100, lambda: rq.Empirical([-90, -40, -5], [0.6, 0.3, 0.1])),
+        ("kernel.json", 7.66, lambda: rq.TruncatedNormal(1, 0.5, 0, math.inf)),
+    ],
+)
+def test_files_of_the_first_release_open_and_are_written_back_unchanged(tmp_path, name, x, claim):
+    original = Path(__file__).parents[1] / "data" / "version_1" / name
+    problem = rq.load(original)
+    assert problem.x == x and eqx.tree_equal(problem.claim, claim())
+    rq.save(problem, tmp_path / name)
+    assert (tmp_path / name).read_text() == original.read_text()
+
+
+class Shifted(rq.AbstractDistribution):
+    original: rq.AbstractDistribution
+    shift: jax.Array = parameter(FINITE, default=0.0)
+    ceiling: jax.Array = parameter(FINITE._replace(includes_high=True), default=1.0)
+    rounded: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def quantile(self, p):
+        return self.original.quantile(p) + self.shift
+
+
+def test_a_new_class_needs_only_its_line_in_the_table_of_kinds(tmp_path, monkeypatch):
+    monkeypatch.setitem(problems.KINDS, "shifted", Shifted)
+    monkeypatch.setattr(problems, "_meaning", problems._meaning.__wrapped__)
+    claim = {"kind": "shifted", "original": BASE["claim"], "ceiling": math.inf, "rounded": True}
+    problem = rq.from_dict(BASE | {"claim": claim})
+    assert rq.to_dict(problem) == BASE | {"version": 2, "claim": claim}
+    rq.save(problem, tmp_path / "new.json")
+    assert eqx.tree_equal(rq.load(tmp_path / "new.json"), problem)
+    with pytest.raises(ValueError, match=r"claim\.rounded must be true or false"):
+        rq.from_dict(BASE | {"claim": claim | {"rounded": "false"}})
+    with pytest.raises(ValueError, match=r"claim\.original must be a table with a kind"):
+        rq.from_dict(BASE | {"claim": claim | {"original": 3}})
