@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.markets.base import Dynamics
+from .._model.markets.base import AbstractMarket
 from .._solvers.solution import Scalar
 
 
@@ -32,19 +32,10 @@ class Clock(NamedTuple):
     mixes: Float[Array, "periods stocks"]
 
     @classmethod
-    def of(cls, dynamics: Dynamics) -> "Clock":
-        times, r, theta, sigma = dynamics
-        lengths = jnp.diff(times)
-        unrewarded = lengths @ jnp.sum(theta**2, axis=1) == 0
-        # With θ = 0 an optimum may still gamble. Any noise serves; take the first stock's.
-        direction = jnp.where(unrewarded, sigma[:, 0], theta)
-        size = jnp.sqrt(lengths @ jnp.sum(direction**2, axis=1))
-        loadings = direction / size
-        if theta.shape[1] == 1:  # A division spares the command line the loading of LAPACK.
-            mixes = loadings / sigma[:, 0]
-        else:
-            mixes = jnp.linalg.solve(sigma.mT, loadings[..., None])[..., 0]
-        return cls(times, r, jnp.where(unrewarded, 0, size), loadings, mixes)
+    def of(cls, market: AbstractMarket) -> "Clock":
+        times, r, _, sigma = market.dynamics()
+        spread, mixes = market.score_exposure()
+        return cls(times, r, spread, jnp.einsum("ki,kij->kj", mixes, sigma), mixes)
 
     def at(self, t: Scalar) -> Moment:
         period = jnp.sum(self.times[1:-1] <= t)

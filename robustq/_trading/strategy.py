@@ -81,7 +81,7 @@ def replicate(solution: Solution) -> Strategy:
 def _prepare(solution: Solution) -> tuple[Clock, Payoff]:
     if solution.status.ndim:
         return eqx.filter_vmap(_prepare)(solution)
-    clock = Clock.of(isolated(solution.problem.market, solution.success).dynamics())
+    clock = Clock.of(isolated(solution.problem.market, solution.success))
     return clock, Payoff.of(solution, clock.spread)
 
 
