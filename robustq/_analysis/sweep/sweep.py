@@ -23,6 +23,7 @@ from tqdm import tqdm
 from ..._io.atomic import PathLike
 from ..._io.problems import to_dict
 from ..._io.store import Store
+from ..._model.markets.multi_asset import MultiAsset
 from ..._model.part import in_one_precision
 from ..._model.problem import Problem
 from ..._solvers.solution import AbstractSolver
@@ -160,10 +161,19 @@ def _identity(job: Job, members: Members) -> dict[str, str]:
     }
 
 
+_NEWER_FIELDS = [field for field in fields(MultiAsset) if field.name in ("long_only", "mix")]
+
+
 def _digest(node: Any) -> str:
     """A hash of classes and values, the same in every process and with every version of JAX."""
     if isinstance(node, eqx.Module):
-        content = [type(node).__name__, *(_digest(getattr(node, f.name)) for f in fields(node))]
+        # A field that is newer than the first stores counts only where it is used.
+        used = [
+            getattr(node, f.name)
+            for f in fields(node)
+            if not (f in _NEWER_FIELDS and getattr(node, f.name) is f.default)
+        ]
+        content = [type(node).__name__, *map(_digest, used)]
     elif isinstance(node, list | tuple):
         content = [_digest(child) for child in node]
     elif isinstance(node, np.ndarray) and node.dtype != object:
