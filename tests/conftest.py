@@ -9,12 +9,17 @@ _flags = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     _flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _flags)
-os.environ["ROBUSTQ_CACHE_DIR"] = "off"
+
+# The workers, subprocesses and notebooks of one run share what they compile. Name a folder in
+# ROBUSTQ_TEST_CACHE_DIR to share it with the next run too.
 if "PYTEST_XDIST_WORKER" not in os.environ:
-    # The workers, subprocesses and notebooks of one run share what they compile.
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache = tempfile.mkdtemp()
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
-    atexit.register(shutil.rmtree, _cache, ignore_errors=True)
+    if not (_cache := os.environ.get("ROBUSTQ_TEST_CACHE_DIR")):
+        _cache = tempfile.mkdtemp()
+        atexit.register(shutil.rmtree, _cache, ignore_errors=True)
+    os.environ["ROBUSTQ_CACHE_DIR"] = _cache
+    # JAX's cache is for the programs that a test compiles with its own `jax.jit`.
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = f"{_cache}/jax"
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.5"
 
 import jax  # noqa: E402
 

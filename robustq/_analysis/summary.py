@@ -6,9 +6,8 @@ The work is done in NumPy around one compiled function, as each further one dela
 import math
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,6 +16,7 @@ from .._model.constraints import Cap
 from .._model.paths import replace
 from .._model.problem import Problem
 from .._solvers.solution import Solution, knots, wealth_at_score
+from .._xla.compiled import compiled
 
 Vector = Float[np.ndarray, " n"]
 
@@ -54,19 +54,14 @@ class ConstraintCost(NamedTuple):
     certainty_equivalent_cost: float
 
 
-@eqx.filter_jit
+@compiled
 def probe(solution: Solution, z: Float[Array, " n"]) -> tuple[Array, Array, Array, Array | None]:
     """The portfolio and the claim at the scores `z`, and the scores where each is not smooth."""
     claim = solution.problem.claim.prepared()
     return wealth_at_score(solution, z), claim.at_score(z), knots(solution), claim.breaks()
 
 
-def risk(
-    solution: Solution,
-    p: Sequence[float],
-    levels: Sequence[float],
-    probe: Callable[..., Any] = probe,
-) -> Risk:
+def risk(solution: Solution, p: Sequence[float], levels: Sequence[float]) -> Risk:
     """The quantile at `p`, the chance of ending with nothing, and the tail means at `levels`."""
     # Each call rebuilds the solver's grid, so a batch of points grows with the sample.
     batch = max(2048, *(np.size(leaf) for leaf in jax.tree.leaves(solution.problem)))

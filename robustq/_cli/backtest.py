@@ -54,11 +54,10 @@ def run(args: argparse.Namespace) -> int:
     from .._solvers.status import Status
     from .._trading.backtest import backtest
     from .._trading.strategy import replicate
-    from .stored import stored
 
     problem = options.read_problem(args)
     prices = _read_prices(args, stocks=problem.market.dynamics().theta.shape[1])
-    solution = stored(_solve)(problem)
+    solution = _solve(problem)
     raise_for(Status(int(solution.status)), problem)
     result = backtest(
         replicate(solution),

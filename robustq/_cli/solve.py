@@ -38,13 +38,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from .._solvers.solve import raise_for
     from .._solvers.status import Status
-    from .stored import stored
 
     for level in args.level or ():
         if not 1e-12 <= level <= 1:
             raise ValueError(f"--level must be a probability from 1e-12 to 1, got {level:g}")
     problem = options.read_problem(args)
-    solution = stored(_solve)(problem)
+    solution = _solve(problem)
     raise_for(Status(int(solution.status)), problem)
     report = _report(solution, args.level)
     if args.plot is not None:
@@ -72,15 +71,14 @@ def _stocks_today(solution: "Solution") -> "Array":
 
 
 def _report(solution: "Solution", levels: list[float] | None) -> Report:
-    from .._analysis.summary import constraint_costs, probe, risk
+    from .._analysis.summary import constraint_costs, risk
     from .._solvers.infeasibility import describe
-    from .stored import stored
 
     constraints = solution.problem.constraints
     own_levels = [float(getattr(constraint, "level", 0)) for constraint in constraints]
     levels = sorted({*(levels or (*_LEVELS, *own_levels))} - {0})
-    figures = risk(solution, _PROBABILITIES, levels, stored(probe))
-    costs, together = constraint_costs(solution, stored(_solve))
+    figures = risk(solution, _PROBABILITIES, levels)
+    costs, together = constraint_costs(solution, _solve)
     return {
         "version": 1,
         "success": True,
@@ -101,13 +99,13 @@ def _report(solution: "Solution", levels: list[float] | None) -> Report:
 def _holdings(solution: "Solution") -> Report:
     import jax
 
-    from .stored import stored
+    from .._xla.compiled import compiled
 
     try:
         jax.eval_shape(solution.problem.market.dynamics)  # Traced, as running it would compile.
     except ValueError as reason:
         return {"holdings": None, "holdings_note": f"No holdings: {reason}."}
-    stocks = stored(_stocks_today)(solution).tolist()
+    stocks = compiled(_stocks_today)(solution).tolist()
     bond = float(solution.problem.x) - sum(stocks)
     noise = 1e-9 * float(solution.problem.x)
     short = [str(index + 1) for index, amount in enumerate(stocks) if amount < -noise]

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._model.problem import Problem
 from .._numerics import normal
+from .._xla.compiled import compiled
 from .failure import isolated
 from .status import Status
 
@@ -141,7 +142,7 @@ def _curve(solution: Solution) -> AbstractCurve:
     return solution._curve.completed(isolated(solution.problem, solution.success))
 
 
-@eqx.filter_jit
+@compiled(quick=True)
 def _evaluate(solution: Solution, what: str, points: Array) -> Array:
     if solution.status.ndim:
         each = eqx.filter_vmap(lambda member: _evaluate(member, what, points))

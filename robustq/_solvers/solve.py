@@ -1,6 +1,5 @@
 """The entry points: run a solver, and turn a failure into an error or into NaN."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ from jaxtyping import ArrayLike
 from .._model.part import in_one_precision, is_valid
 from .._model.problem import Problem
 from .._numerics.arrays import as_array
-from .._xla.compiling import with_options
+from .._xla.compiled import compiled
 from .failure import constant, isolated, not_a_number
 from .infeasibility import explain
 from .projected_gradient.solver import ProjectedGradient
@@ -55,7 +54,7 @@ def _run(
         raise ValueError(f"solver must be ProjectedGradient() or Shooting(), got {solver!r:.80}")
     if jnp.ndim(problem.x):
         raise ValueError("the problem is a batch; solve it with jax.vmap(solve), or use sweep")
-    solution = with_options(_solve)(problem, multiplier, solver)
+    solution = _solve(problem, multiplier, solver)
     if throw and not isinstance(solution.status, Tracer):
         raise_for(Status(int(solution.status)), problem)
     return solution
@@ -71,7 +70,7 @@ def raise_for(status: Status, problem: Problem) -> None:
         raise ConvergenceError(status.message)
 
 
-@eqx.filter_jit
+@compiled
 def _solve(problem: Problem, multiplier: Scalar | None, solver: AbstractSolver) -> Solution:
     problem = in_one_precision(problem)
     valid = is_valid(problem)

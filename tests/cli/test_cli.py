@@ -14,7 +14,7 @@ from scipy import integrate, stats
 
 import robustq as rq
 from robustq._analysis import summary
-from robustq._cli import options, output, runtime, stored
+from robustq._cli import options, output, runtime
 from robustq._cli.main import _COMMANDS, main
 
 
@@ -212,35 +212,6 @@ def test_an_ascii_console_and_a_closed_pipe():
     done = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE)
     os.close(writing)
     assert (done.returncode, done.stderr) == (141, b"")
-
-
-def test_a_stored_function_is_traced_once_and_survives_a_bad_cache(tmp_path, monkeypatch):
-    traces = []
-
-    def doubled(problem):
-        traces.append(None)
-        return problem.replace(x=2 * problem.x)
-
-    def in_a_new_process(problem):
-        stored._executable.cache_clear()
-        return stored.stored(doubled)(problem)
-
-    problem = rq.load("var.toml")
-    monkeypatch.setenv("ROBUSTQ_CACHE_DIR", str(tmp_path / "cache"))
-    for x in (1, 2):
-        assert eqx.tree_equal(in_a_new_process(problem.replace(x=x)), problem.replace(x=2 * x))
-    assert len(traces) == 1
-
-    (entry,) = (tmp_path / "cache").iterdir()
-    entry.write_bytes(entry.read_bytes()[:-9])
-    assert in_a_new_process(problem).x == 2 * 7.66
-    assert in_a_new_process(problem.replace(constraints=rq.Cap(9))).constraints[0].wealth == 9
-    monkeypatch.setattr(stored, "_surroundings", lambda: "another version")
-    in_a_new_process(problem)
-    assert len(traces) == 4
-
-    monkeypatch.setenv("ROBUSTQ_CACHE_DIR", str(tmp_path / "var.toml" / "cache"))
-    assert in_a_new_process(problem).x == 2 * 7.66
 
 
 def test_a_solve_as_users_compile_it():

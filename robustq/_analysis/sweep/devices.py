@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from ..._xla import compiling
+from ..._xla.options import compiler_options
 from .job import Job, Rows, Task
 
 _COMPILING = threading.Lock()
@@ -99,4 +99,4 @@ def _compiled(
         )
     counts = jax.ShapeDtypeStruct((len(devices),), np.int32)
     lowered = jax.jit(function).lower([types[i] for i in places], batch_type, counts)
-    return lowered.compile(compiling.options())
+    return lowered.compile(compiler_options())
