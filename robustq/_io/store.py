@@ -1,134 +1,150 @@
-"""A sweep's Zarr store, written chunk by chunk so that a broken run can go on."""
+"""A sweep's Zarr store, written chunk by chunk so that a broken run can go on.
 
+There is no lock. Zarr replaces each file atomically, and writers of the same sweep write the same
+numbers, so several may share a store, and one that dies leaves nothing in the others' way.
+"""
+
+import contextlib
+import functools
 import os
 import shutil
+import threading
 import uuid
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._analysis.sweep.chunks import Chunks
-from .._analysis.sweep.results import PENDING
 from .._extras import require
 from .atomic import PathLike, check_writable
 
 FORMAT, FORMAT_VERSION = "robustq sweep", 1
 
-_LOADED_BYTES = 2**28
+Region = tuple[slice, ...]
+"""One chunk's range along each of the sweep's axes."""
+
+# A result up to this size fits in any machine's memory, and is handier there than on disk.
+_MAX_LOADED_BYTES = 256 * 2**20
+_CHANGING_WARNING_FILTERS = threading.Lock()  # `catch_warnings` is not safe between threads.
 
 
 class Store:
-    """The store at `path` for the sweep `blank`: a new one, or the one that it began earlier.
+    """The sweep's store at `path`. If there is none, one is made in the likeness of `blank`.
 
-    `identity` has a digest for each thing that decides the results. An existing store keeps its
-    own chunks, so a run may go on with another machine or executor.
+    An existing store keeps its own attributes and its own `chunk_shape`, so that a run may go on
+    with another machine or executor. It is for the caller to see that it holds the same sweep.
     """
 
-    def __init__(
-        self, path: PathLike, blank: xr.Dataset, chunks: Chunks, identity: dict[str, str]
-    ) -> None:
-        self._zarr, self._shown = require("zarr", "zarr"), os.fspath(path)
+    def __init__(self, path: PathLike, blank: xr.Dataset, chunk_shape: tuple[int, ...]) -> None:
+        self.name = os.fspath(path)
+        self._zarr, self._blank = require("zarr", "zarr"), blank
         self._path = Path(os.path.expanduser(path)).resolve()  # noqa: PTH111 (Path's raises on ~name)
-        if not self._path.exists() or (self._path.is_dir() and not any(self._path.iterdir())):
-            self._create(blank, chunks, identity)
-        self._check(identity)
+        if _is_vacant(self._path):
+            try:
+                self._create(chunk_shape)
+            except (OSError, ValueError):
+                if _is_vacant(self._path):  # Otherwise another writer has just made it.
+                    raise
+        self.attributes = self._checked_attributes()
         self._group = self._zarr.open_group(self._path, mode="r+")
-        self._names = list(map(str, blank.data_vars))
-        # The status is written last: a chunk that has one is whole.
-        names = sorted(self._names, key=lambda name: name == "status")
-        self._arrays = {
-            name: self._group[name].with_config({"write_empty_chunks": True}) for name in names
-        }
-        self.chunks = Chunks(chunks.shape, self._arrays["status"].chunks)
-        self._note_versions(blank)
+        self.chunk_shape: tuple[int, ...] = self._group["status"].chunks
 
-    def finished(self, chunk: int) -> np.ndarray | None:
-        """The chunk's statuses if all of it is there, and None if it has to be solved."""
-        place, status = self.chunks.place(chunk), None
+    def refusal(self, reason: str) -> ValueError:
+        """The error for a store that this sweep must not use."""
+        return ValueError(
+            f"{self.name} {reason}; it is left as it is; choose another name, or delete it"
+        )
+
+    def read(self, region: Region) -> dict[str, np.ndarray] | None:
+        """Each variable's part of a chunk; None if any is unwritten, missing or damaged."""
+        position = [side.start // step for side, step in zip(region, self.chunk_shape, strict=True)]
+        parts = {}
         for name, array in self._arrays.items():
-            key = array.metadata.encode_chunk_key(place + (0,) * (array.ndim - len(place)))
+            # Zarr would read a missing file as NaN, which is also the result of a failed member.
+            key = array.metadata.encode_chunk_key((*position, *[0] * (array.ndim - len(position))))
             if not (self._path / name / key).is_file():
                 return None
             try:
-                status = array[self.chunks.slices(chunk)]
+                parts[name] = array[region]
             except (RuntimeError, ValueError):  # as after a power cut, or a copy broken off
                 return None
-        return None if np.any(status == PENDING) else status
+        return None if np.any(parts["status"] == self._arrays["status"].fill_value) else parts
 
-    def write(self, chunk: int, parts: dict[str, np.ndarray]) -> None:
+    def write(self, region: Region, parts: dict[str, np.ndarray]) -> None:
+        """Write each variable's part of a chunk."""
         for name, array in self._arrays.items():
-            array[self.chunks.slices(chunk)] = parts[name].astype(array.dtype)
+            array[region] = parts[name].astype(array.dtype)
 
-    def dataset(self, failed: int) -> xr.Dataset:
-        """Mark the store complete and open it. A large one is read only as it is used."""
+    def open(self) -> xr.Dataset:
+        """The store as it stands, to be read as it is used."""
+        return xr.open_zarr(self._path, chunks=None)  # pyright: ignore[reportArgumentType]
+
+    def finish(self, failed: int) -> xr.Dataset:
+        """Mark the store as finished, with so many `failed` members, and give its content."""
         if self._group.attrs.get("failed") != failed:
             self._group.attrs["failed"] = failed
-        dataset = xr.open_zarr(self._path, chunks=None)  # pyright: ignore[reportArgumentType]
-        dataset = dataset[self._names]  # A store has no order of its own.
-        return dataset.load() if dataset.nbytes <= _LOADED_BYTES else dataset
+        # A store keeps no order among its variables.
+        dataset = self.open()[[*self._blank.data_vars, *self._blank.coords]]
+        return dataset.load() if dataset.nbytes <= _MAX_LOADED_BYTES else dataset
 
-    def _create(self, blank: xr.Dataset, chunks: Chunks, identity: dict[str, str]) -> None:
+    @functools.cached_property
+    def _arrays(self) -> dict[str, Any]:
+        """The variables in the order of writing. The status is last, to show a chunk is whole."""
+        names = sorted(map(str, self._blank.data_vars), key=lambda name: name == "status")
+        return {name: self._group[name].with_config({"write_empty_chunks": True}) for name in names}
+
+    def _create(self, chunk_shape: tuple[int, ...]) -> None:
         """Build the store beside its place and then move it there, so that none is half made."""
         if not self._path.exists():
-            check_writable(self._shown)
+            check_writable(self.name)
         scratch = self._path.with_name(f".{uuid.uuid4().hex}.zarr")
-        labels = blank.drop_vars(list(blank.data_vars)).assign_attrs(
-            format=FORMAT, format_version=FORMAT_VERSION
-        )
-        labels.attrs |= {f"digest_of_{name}": digest for name, digest in identity.items()}
+        labels = self._blank.drop_vars(list(self._blank.data_vars))
+        labels = labels.assign_attrs(format=FORMAT, format_version=FORMAT_VERSION)
         try:
             labels.to_zarr(scratch, mode="w-", zarr_format=3, consolidated=False)
             group = self._zarr.open_group(scratch, mode="r+")
-            for name, variable in blank.items():
+            for name, variable in self._blank.items():
                 group.create_array(
                     name,
                     shape=variable.shape,
-                    chunks=chunks.box + variable.shape[len(chunks.box) :],
+                    chunks=chunk_shape + variable.shape[len(chunk_shape) :],
                     dtype=variable.dtype,
                     fill_value=variable.data.flat[0],
                     compressors=self._zarr.codecs.ZstdCodec(level=1, checksum=True),
                     dimension_names=variable.dims,
                     attributes=variable.attrs,
                 )
-            # Without the summary, xarray warns each reader; with it, Zarr warns only the writer.
-            with warnings.catch_warnings():
+            # Without consolidated metadata xarray warns each reader; with it, Zarr warns only us.
+            with _CHANGING_WARNING_FILTERS, warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Consolidated metadata")
                 self._zarr.consolidate_metadata(scratch)
-            if self._path.exists():
+            with contextlib.suppress(FileNotFoundError):
                 self._path.rmdir()
             scratch.rename(self._path)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
 
-    def _check(self, identity: dict[str, str]) -> None:
-        remedy = "it is left as it is; choose another name, or delete it"
+    def _checked_attributes(self) -> dict[str, Any]:
         try:
-            found = self._zarr.open_group(self._path, mode="r").attrs
+            attributes = dict(self._zarr.open_group(self._path, mode="r").attrs)
         except PermissionError:
             raise
         except (OSError, ValueError, TypeError, KeyError):
-            found = {}
-        if found.get("format") != FORMAT:
-            raise ValueError(f"{self._shown} exists and is not a sweep's store; {remedy}")
-        if found.get("format_version") != FORMAT_VERSION:
-            raise ValueError(
-                f"{self._shown} has format version {found.get('format_version')!r}, and this "
-                f"robustq writes version {FORMAT_VERSION}; {remedy}"
+            attributes = {}
+        if attributes.get("format") != FORMAT:
+            raise self.refusal("exists and is not a sweep's store")
+        if (version := attributes.get("format_version")) != FORMAT_VERSION:
+            raise self.refusal(
+                f"has format version {version!r}, and this robustq writes version {FORMAT_VERSION}"
             )
-        others = [name for name in identity if found.get(f"digest_of_{name}") != identity[name]]
-        if others:
-            raise ValueError(
-                f"{self._shown} belongs to a different sweep, which differs in its "
-                f"{' and '.join(others)}; {remedy}"
-            )
+        return attributes
 
-    def _note_versions(self, blank: xr.Dataset) -> None:
-        before, now = self._group.attrs.get("versions"), blank.attrs["versions"]
-        if before != now and "failed" not in self._group.attrs:
-            warnings.warn(
-                f"{self._shown} was begun with {before} and goes on with {now}; "
-                f"the last digits may differ from those of an unbroken run",
-                stacklevel=4,
-            )
+
+def _is_vacant(path: Path) -> bool:
+    """Whether there is nothing at `path`, or an empty folder."""
+    try:
+        return not any(path.iterdir())
+    except (FileNotFoundError, NotADirectoryError):
+        return not path.is_file()

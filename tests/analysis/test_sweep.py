@@ -48,7 +48,7 @@ def test_every_member_is_its_own_solve_however_the_grid_is_cut():
 @pytest.mark.parametrize("size", [1, 2, 5, 7, 13, 100])
 def test_chunks_are_boxes_of_consecutive_members_that_cover_the_grid(shape, size):
     chunks, numbers = Chunks.of_at_most(size, shape), np.arange(np.prod(shape))
-    boxes = [numbers.reshape(shape)[chunks.slices(i)].ravel().tolist() for i in chunks.numbers()]
+    boxes = [numbers.reshape(shape)[chunks.region(i)].ravel().tolist() for i in chunks.numbers()]
     assert boxes == [list(chunks.members(i)) for i in chunks.numbers()]
     assert list(itertools.chain(*boxes)) == numbers.tolist()
     assert max(map(len, boxes)) <= size

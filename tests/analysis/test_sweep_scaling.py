@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import pickle
 import subprocess
 import sys
 import threading
@@ -10,7 +11,9 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,6 +23,7 @@ from reference import problem
 import robustq as rq
 from robustq._analysis.sweep import devices
 from robustq._analysis.sweep.job import Job
+from robustq._analysis.sweep.pickling import PortableJob
 from robustq._io.store import Store
 
 BASE = problem("paper_alpha_025")
@@ -37,19 +41,6 @@ def other_processes_share_compiled_code(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "jax"))
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
-
-
-@pytest.fixture
-def solved(monkeypatch):
-    """The number of members in each chunk that this process solves."""
-    counts, compute = [], devices.compute
-
-    def counting(job, values, **options):
-        counts.append(len(next(iter(values.values()))))
-        return compute(job, values, **options)
-
-    monkeypatch.setattr(devices, "compute", counting)
-    return counts
 
 
 def long_sweep_command(folder):
@@ -83,10 +74,10 @@ def test_after_a_kill_the_same_call_solves_only_the_rest(tmp_path, unbroken, sol
 def test_after_ctrl_c_or_damage_only_what_is_missing_is_solved(tmp_path, monkeypatch, solved):
     out, write = tmp_path / "run.zarr", Store.write
 
-    def interrupted(store, chunk, parts):
+    def interrupted(store, region, parts):
         if len(list(out.glob("status/c/*/0"))) == 2:
             raise KeyboardInterrupt
-        write(store, chunk, parts)
+        write(store, region, parts)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Store, "write", interrupted)
@@ -178,6 +169,64 @@ def test_any_executor_will_do(unbroken):
     ):
         with executor:
             xr.testing.assert_identical(rq.sweep(BASE, axes, executor=executor), wanted)
+
+
+SCRIPT = """
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+import equinox as eqx, jax, jax.numpy as jnp, xarray as xr, robustq as rq
+from distributed import Client
+
+jax.config.update("jax_enable_x64", True)
+SCALE = jnp.asarray(1 / 3)
+
+class Exponential(rq.AbstractDistribution):
+    mean: float
+    sign: int = eqx.field(static=True, default=1)
+
+    def quantile(self, p):
+        return -self.sign * SCALE * self.mean * jnp.log1p(-jnp.asarray(p))
+
+class Shifted(Exponential):
+    shift: float = 0.0
+
+    def quantile(self, p):
+        return super().quantile(p) + Exponential(self.shift).mean
+
+problem = rq.load("problem.toml").replace(claim=Shifted(9.0, shift=1.0))
+axes = {"mean": [6, 9, 12]}
+wanted = rq.sweep(problem, axes)
+assert len(set(wanted["value"].values)) == 3
+for start in (
+    lambda: ProcessPoolExecutor(1, multiprocessing.get_context("spawn")),
+    lambda: Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None),
+):
+    with start() as executor:
+        found = rq.sweep(problem, axes, executor=executor, chunk_size=1)
+    xr.testing.assert_allclose(found, wanted, rtol=1e-11, atol=1e-11)
+"""
+
+
+@pytest.mark.slow
+def test_classes_that_only_the_caller_has_reach_a_pool_and_a_cluster(tmp_path):
+    rq.save(BASE, tmp_path / "problem.toml")
+    subprocess.run([sys.executable, "-c", SCRIPT], cwd=tmp_path, check=True, timeout=900)
+
+
+def test_a_class_that_cannot_be_imported_is_rebuilt_once_with_its_fields():
+    class Exponential(rq.AbstractDistribution):
+        mean: float
+        sign: int = eqx.field(static=True, default=1)
+
+        def quantile(self, p):
+            return -self.sign * self.mean * jnp.log1p(-jnp.asarray(p))
+
+    job = Job.of(BASE.replace(claim=Exponential(3.0, -1)), rq.ProjectedGradient(), None, (), ["x"])
+    pickled = pickle.dumps(PortableJob(job))
+    first, second = (pickle.loads(pickled).job.task.problem.claim for _ in range(2))
+    assert type(first) is type(second) is not Exponential
+    assert jax.tree.leaves(first) == [3.0] and first.sign == -1
+    assert type(first)(2.0).quantile(0.5) == pytest.approx(2 * np.log(2))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no fork")

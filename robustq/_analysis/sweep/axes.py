@@ -16,10 +16,14 @@ from ..sensitivities import parameter_names
 Axes = Mapping[str, Any] | pd.DataFrame | Sequence[Mapping[str, Any]]
 
 MAX_MEMBERS = 10**9
+"""A day's work for one core. A larger product of axes is likelier a slip than a plan."""
 
 
 class Column(NamedTuple):
-    """The values that one parameter takes along the dimension at `position`."""
+    """The values that the parameter at `path` takes along the dimension at `position`.
+
+    `label` is its name in the result.
+    """
 
     label: str
     path: str
@@ -29,7 +33,10 @@ class Column(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Members:
-    """The members of a sweep, numbered in row-major order over `sizes`."""
+    """The members of a sweep, numbered in row-major order over the dimensions in `sizes`.
+
+    For a table there is one dimension, and `index` holds the labels of its rows.
+    """
 
     sizes: dict[str, int]
     columns: list[Column]
@@ -43,9 +50,9 @@ class Members:
     def count(self) -> int:
         return math.prod(self.shape)
 
-    def values(self, numbers: range) -> dict[str, np.ndarray]:
+    def values(self, numbers: Sequence[int]) -> dict[str, np.ndarray]:
         """The swept parameters of these members, by full name."""
-        places = np.unravel_index(np.arange(numbers.start, numbers.stop), self.shape)
+        places = np.unravel_index(np.asarray(numbers), self.shape)
         return {column.path: column.values[places[column.position]] for column in self.columns}
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
@@ -55,7 +62,7 @@ class Members:
             found["scenario"] = ("scenario",), self.index
         for label, _, position, values in self.columns:
             dimension = list(self.sizes)[position]
-            if values.ndim > 1 and label == dimension:
+            if values.ndim > 1 and label == dimension:  # Lists cannot label an axis, so count them.
                 found[label] = (dimension,), np.arange(len(values))
             name = label if values.ndim == 1 else f"{label}_values"
             found[name] = (dimension, *entry_dimensions(label, values.shape[1:])), values
@@ -65,10 +72,6 @@ class Members:
 def entry_dimensions(name: str, shape: tuple[int, ...]) -> dict[str, int]:
     """The dimensions of a parameter that is a list or a matrix."""
     return {f"{name}_entry{'' if len(shape) == 1 else f'_{i}'}": n for i, n in enumerate(shape)}
-
-
-def full_name(problem: Problem, name: str) -> str:
-    return ".".join(paths.resolve(problem, name))
 
 
 def members_of(problem: Problem, axes: Axes, taken: Collection[str]) -> Members:
@@ -82,7 +85,7 @@ def members_of(problem: Problem, axes: Axes, taken: Collection[str]) -> Members:
     parameter_names(problem, [name for name, _ in given])
     columns = []
     for position, (name, values) in enumerate(given):
-        path = full_name(problem, name)
+        path = ".".join(paths.resolve(problem, name))
         values = _numbers(name, values, paths.get(problem, name).shape)
         columns.append(
             Column(path if name in taken else name, path, position if index is None else 0, values)
@@ -124,6 +127,7 @@ def _scenarios(table: Any) -> tuple[list[tuple[Any, Any]], np.ndarray]:
 
 
 def _numbers(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The `values` of a parameter of this `shape`, as an array with one more dimension."""
     wanted = (
         f"a list of arrays of shape {shape}, like the problem's" if shape else "a list of numbers"
     )

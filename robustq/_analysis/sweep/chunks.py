@@ -1,45 +1,54 @@
-"""Cutting a sweep into chunks: boxes of its grid that are also runs of consecutive members."""
+"""Cutting a sweep into chunks, each of which is solved as one task and stored as one file."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._io.store import Region
+
 
 class Chunks(NamedTuple):
-    """A grid of `shape`, tiled by boxes of `box`. Chunks are numbered in row-major order."""
+    """An array of members of `shape`, tiled by chunks of `chunk_shape`.
+
+    Members and chunks are both numbered in row-major order. A chunk's members are consecutive.
+    """
 
     shape: tuple[int, ...]
-    box: tuple[int, ...]
+    chunk_shape: tuple[int, ...]
 
     @classmethod
     def of_at_most(cls, size: int, shape: tuple[int, ...]) -> "Chunks":
         """Whole last dimensions, even parts of the one before, and single steps of the rest."""
-        box = []
+        sides = []
         for length in reversed(shape):
             parts = math.ceil(length / max(size, 1))
-            box.append(math.ceil(length / parts))
+            sides.append(math.ceil(length / parts))
             size //= length
-        return cls(shape, tuple(reversed(box)))
-
-    @property
-    def counts(self) -> tuple[int, ...]:
-        return tuple(math.ceil(n / step) for n, step in zip(self.shape, self.box, strict=True))
+        return cls(shape, tuple(reversed(sides)))
 
     def numbers(self) -> range:
-        return range(math.prod(self.counts))
+        """The chunks' numbers."""
+        return range(math.prod(self._counts()))
 
-    def place(self, chunk: int) -> tuple[int, ...]:
-        counts = self.counts
-        return tuple(chunk // math.prod(counts[i + 1 :]) % count for i, count in enumerate(counts))
+    def region(self, chunk: int) -> Region:
+        """The chunk's range along each dimension."""
+        position = map(int, np.unravel_index(chunk, self._counts()))
+        return tuple(
+            slice(index * side, min((index + 1) * side, length))
+            for index, side, length in zip(position, self.chunk_shape, self.shape, strict=True)
+        )
 
-    def slices(self, chunk: int) -> tuple[slice, ...]:
-        steps = zip(self.place(chunk), self.box, self.shape, strict=True)
-        return tuple(slice(i * step, min((i + 1) * step, length)) for i, step, length in steps)
-
-    def extent(self, chunk: int) -> tuple[int, ...]:
-        return tuple(side.stop - side.start for side in self.slices(chunk))
+    def shape_of(self, chunk: int) -> tuple[int, ...]:
+        """`chunk_shape`, or less at the end of a dimension."""
+        return tuple(side.stop - side.start for side in self.region(chunk))
 
     def members(self, chunk: int) -> range:
-        first = int(np.ravel_multi_index([side.start for side in self.slices(chunk)], self.shape))
-        return range(first, first + math.prod(self.extent(chunk)))
+        """The numbers of the chunk's members."""
+        first = int(np.ravel_multi_index([side.start for side in self.region(chunk)], self.shape))
+        return range(first, first + math.prod(self.shape_of(chunk)))
+
+    def _counts(self) -> tuple[int, ...]:
+        """The number of chunks along each dimension."""
+        pairs = zip(self.shape, self.chunk_shape, strict=True)
+        return tuple(math.ceil(length / side) for length, side in pairs)

@@ -20,10 +20,19 @@ from . import devices
 from .axes import Members
 from .chunks import Chunks
 from .job import Job, Rows
+from .pickling import PortableJob
 
 Submit = Callable[[dict[str, np.ndarray]], Any]
 
-_BYTES_UNDER_WAY = 2**27
+# With this many chunks each, workers end within a few percent of each other.
+_CHUNKS_PER_WORKER = 16
+# A cluster may still be starting its workers, and other executors do not say how many they have.
+_MIN_WORKERS = 4
+# A chunk of this many batches is a few seconds' work, which is all that a kill may lose.
+_MAX_BATCHES_PER_CHUNK = 64
+# Chunks under way hold their inputs and results in memory, and each is a task to be tracked.
+_MAX_BYTES_UNDER_WAY = 128 * 2**20
+_MAX_CHUNKS_UNDER_WAY = 4096
 
 
 def checked(executor: Any) -> Any:
@@ -64,25 +73,23 @@ def chunk_size(job: Job, count: int, executor: Any) -> int:
     if devices.in_step():
         return batch
     if _is_dask(executor):
-        workers = max(sum(executor.nthreads().values()), 4)
+        workers = max(sum(executor.nthreads().values()), _MIN_WORKERS)
     else:
-        workers = _threads() if executor is None else max(cores(), 4)
-    return min(max(math.ceil(count / (16 * workers)), jax.local_device_count()), 64 * batch)
+        workers = _threads() if executor is None else max(cores(), _MIN_WORKERS)
+    size = max(math.ceil(count / (_CHUNKS_PER_WORKER * workers)), jax.local_device_count())
+    return min(size, _MAX_BATCHES_PER_CHUNK * batch)
 
 
 def run(
     job: Job, members: Members, chunks: Chunks, wanted: Iterable[int], executor: Any
 ) -> Generator[tuple[int, Rows]]:
     """Yield each wanted chunk with its results, as they come. Closing cancels the rest."""
-    row = job.task.width + sum(column.values[0].size for column in members.columns)
-    window = min(max(_BYTES_UNDER_WAY // (8 * row * math.prod(chunks.box)), 2), 4096)
-    if executor is None:
-        window = 2 * _threads()
+    most = _most_under_way(job, members, chunks, executor)
     waiting, finished, under_way = iter(wanted), queue.SimpleQueue(), {}
     with _submitting(job, executor) as submit:
         try:
             while True:
-                for chunk in itertools.islice(waiting, window - len(under_way)):
+                for chunk in itertools.islice(waiting, most - len(under_way)):
                     under_way[chunk] = submit(members.values(chunks.members(chunk)))
                     under_way[chunk].add_done_callback(lambda _, chunk=chunk: finished.put(chunk))
                 if not under_way:
@@ -96,14 +103,24 @@ def run(
                 future.cancel()
 
 
+def _most_under_way(job: Job, members: Members, chunks: Chunks, executor: Any) -> int:
+    """How many chunks to hand out at a time: enough that no worker waits for its next."""
+    if executor is None:
+        return 2 * _threads()
+    numbers = job.task.width + sum(column.values[0].size for column in members.columns)
+    chunk_bytes = np.float64().itemsize * numbers * math.prod(chunks.chunk_shape)
+    return min(max(_MAX_BYTES_UNDER_WAY // chunk_bytes, 2), _MAX_CHUNKS_UNDER_WAY)
+
+
 @contextlib.contextmanager
 def _submitting(job: Job, executor: Any) -> Iterator[Submit]:
+    """Yield a function that starts the job on one chunk's values, and returns a future."""
     if _is_dask(executor):
         # The job travels once. Unlike scattered data, a task's result outlives a dead worker.
-        shared = executor.submit(_same, job, pure=False)
-        yield functools.partial(executor.submit, devices.compute, shared, pure=False)
+        shared = executor.submit(_same, PortableJob(job), pure=False)
+        yield functools.partial(executor.submit, _compute, shared, pure=False)
     elif executor is not None:
-        yield functools.partial(executor.submit, devices.compute, job)
+        yield functools.partial(executor.submit, _compute, PortableJob(job))
     else:
         stop = threading.Event()
         with ThreadPoolExecutor(_threads(), "robustq") as pool:
@@ -113,5 +130,9 @@ def _submitting(job: Job, executor: Any) -> Iterator[Submit]:
                 stop.set()
 
 
-def _same(job: Job) -> Job:
-    return job
+def _same(portable: PortableJob) -> PortableJob:
+    return portable
+
+
+def _compute(portable: PortableJob, values: dict[str, np.ndarray]) -> Rows:
+    return devices.compute(portable.job, values)

@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..._io.store import Region
 from ..._solvers.status import Status
 from .axes import Members
-from .chunks import Chunks
 from .job import Variable
 
 PENDING = -1
 """The status of a member that has not been solved yet."""
 
 MAX_BYTES = 4 * 2**30
+"""The most results to hold in memory: what a laptop can spare."""
 
 
 def blank_dataset(
@@ -37,27 +38,27 @@ def blank_dataset(
 
 
 class InMemory:
-    """Where results go when there is no store. It answers to the same calls as one."""
+    """Where results go when there is no store. It is read and written as a `Store` is."""
 
-    def __init__(self, blank: xr.Dataset, chunks: Chunks) -> None:
+    def __init__(self, blank: xr.Dataset, chunk_shape: tuple[int, ...]) -> None:
         size = sum(variable.nbytes for variable in blank.data_vars.values())
         if size > MAX_BYTES:
             raise ValueError(
                 f"the results would take {size / 2**30:,.1f} GiB, and the limit in memory is "
                 f"{MAX_BYTES // 2**30} GiB; write them to a store whose name ends in .zarr"
             )
-        self.chunks = chunks
+        self.chunk_shape = chunk_shape
         self._blank = blank
         self._arrays = {
             name: np.array(variable.data, order="C") for name, variable in blank.items()
         }
 
-    def finished(self, chunk: int) -> np.ndarray | None:
-        return None
+    def read(self, region: Region) -> None:
+        """Nothing: no earlier run or other writer has left a chunk here."""
 
-    def write(self, chunk: int, parts: dict[str, np.ndarray]) -> None:
+    def write(self, region: Region, parts: dict[str, np.ndarray]) -> None:
         for name, part in parts.items():
-            self._arrays[name][self.chunks.slices(chunk)] = part
+            self._arrays[name][region] = part
 
-    def dataset(self, failed: int) -> xr.Dataset:
+    def finish(self, failed: int) -> xr.Dataset:
         return self._blank.copy(data=self._arrays).assign_attrs(failed=failed)

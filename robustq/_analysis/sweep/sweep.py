@@ -2,13 +2,11 @@
 
 import contextlib
 import functools
-import hashlib
 import json
 import os
 import sys
 import warnings
-from collections.abc import Iterable
-from dataclasses import fields
+from collections.abc import Iterable, Iterator
 from importlib.metadata import version
 from typing import Any
 
@@ -23,18 +21,18 @@ from tqdm import tqdm
 from ..._io.atomic import PathLike
 from ..._io.problems import to_dict
 from ..._io.store import Store
-from ..._model.markets.multi_asset import MultiAsset
 from ..._model.part import in_one_precision
 from ..._model.problem import Problem
 from ..._solvers.solution import AbstractSolver
 from ..._solvers.solve import DEFAULT_SOLVER
 from ..sensitivities import check_problem, parameter_names
-from . import executors
+from . import executors, resuming
 from .axes import Axes, Members, members_of
 from .chunks import Chunks
-from .job import Job, split, variables_of
+from .digests import users_classes
+from .job import Job, Variable, split, variables_of
 from .results import InMemory, blank_dataset
-from .tally import Tally
+from .statuses import StatusCounts
 
 
 def sweep(
@@ -51,20 +49,33 @@ def sweep(
 ) -> xr.Dataset:
     """Solve `problem` for many values of its parameters.
 
-    A member that fails is NaN, its `status` says why, and a warning gives the count.
+    Choose it over a loop or `jax.vmap` for labelled results, for all cores or a cluster, and for a
+    run that can be resumed. A member that fails is NaN, its `status` says why, and a warning gives
+    the count.
 
     Args:
         problem: Gives the parameters that do not vary.
         axes: A dictionary of values by parameter name, for their product; or a DataFrame or a list
-            of dictionaries, with a row for each scenario.
-        p: Probabilities at which to report the terminal `wealth`.
+            of dictionaries, with a row for each scenario. Values are in the parameters' own units.
+        p: Probabilities, from 0 to 1, at which to report the terminal `wealth`.
         derivatives: Parameters to differentiate in. The results are named as `d_value_d_alpha`.
-        out: A Zarr store to write as the sweep goes. The same call resumes a broken run.
+        out: A Zarr store to write as the sweep goes. The same call resumes a broken run, or joins
+            one that is still going.
         executor: A Dask `Client` or a `concurrent.futures.Executor`; by default, this machine's
             cores and devices.
         solver: The method.
         chunk_size: The most members in one task and one chunk of a new store.
         progress: Whether to show a bar; by default, on a terminal or in a notebook.
+
+    Returns:
+        A dataset with a dimension for each axis, or the one dimension `scenario`. Its variables
+        are `value`, `certainty_equivalent`, `multiplier`, `log_multiplier`, `residual` and
+        `status`, as on a `Solution`, and the wealth and derivatives that were asked for.
+
+    Example:
+        >>> result = rq.sweep(problem, {"alpha": [0, 1], "theta": [0.1, 0.25, 0.4]})
+        >>> result["certainty_equivalent"].sel(theta=0.25).values.round(2)
+        array([9.75, 9.87])
     """
     check_problem(problem)
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(problem)):
@@ -72,45 +83,71 @@ def sweep(
     _check_options(out, chunk_size)
     problem, points = in_one_precision(problem), _probabilities(p)
     derivatives, executor = parameter_names(problem, derivatives), executors.checked(executor)
+
     variables = variables_of(problem, points, derivatives)
     taken = [variable.name for variable in variables] + ["p"] * (points is not None)
     members = members_of(problem, axes, taken)
     job = Job.of(problem, solver, points, derivatives, [column.path for column in members.columns])
     size = chunk_size or executors.chunk_size(job, members.count, executor)
-    chunks = Chunks.of_at_most(size, members.shape)
+    chunk_shape = Chunks.of_at_most(size, members.shape).chunk_shape
     blank = blank_dataset(members, variables, points, job.dtype, _attributes(problem, solver))
-    results = (
-        InMemory(blank, chunks)
-        if out is None
-        else Store(out, blank, chunks, _identity(job, members))
-    )
+
+    if out is None:
+        results = InMemory(blank, chunk_shape)
+    else:
+        definition = {
+            "problem": problem,
+            "axes": [list(members.sizes), [tuple(c) for c in members.columns], members.index],
+            "p": None if points is None else points.astype(job.dtype),
+            "derivatives": sorted(derivatives),
+            "solver": solver,
+            "precision": job.dtype.name,
+        }
+        results = resuming.open_store(out, blank, chunk_shape, definition)
+        if classes := users_classes([problem, solver]):
+            resuming.check_stored_results(results, job, members, variables, classes)
+        resuming.warn_of_other_versions(results, _versions())
+
     if progress is None:
         progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    tally = Tally(problem, members)
-    wanted = _unfinished(results, tally)
-    with (
-        tqdm(total=members.count, initial=tally.seen, disable=not progress, leave=False) as bar,
-        contextlib.closing(executors.run(job, members, results.chunks, wanted, executor)) as solved,
-    ):
+    counts = StatusCounts(problem, members)
+    with tqdm(total=members.count, disable=not progress, leave=False) as bar:
+        _fill(results, job, members, variables, executor, counts, bar)
+    if counts.failed:
+        warnings.warn(counts.describe_failures(), stacklevel=2)
+    return results.finish(counts.failed)
+
+
+def _fill(
+    results: InMemory | Store,
+    job: Job,
+    members: Members,
+    variables: list[Variable],
+    executor: Any,
+    counts: StatusCounts,
+    bar: tqdm,
+) -> None:
+    """Solve and write the chunks that `results` lacks, and count the statuses in all of them."""
+    chunks = Chunks(members.shape, results.chunk_shape)
+
+    def count(chunk: int, statuses: np.ndarray) -> None:
+        counts.add(chunks.members(chunk), statuses)
+        bar.update(statuses.size)
+
+    def missing() -> Iterator[int]:
+        # Writers that share a store each take their own random order, and look for a chunk only
+        # when they are about to solve it. So they seldom solve the same one.
+        for chunk in np.random.default_rng().permutation(len(chunks.numbers())).tolist():
+            if parts := results.read(chunks.region(chunk)):
+                count(chunk, parts["status"])
+            else:
+                yield chunk
+
+    with contextlib.closing(executors.run(job, members, chunks, missing(), executor)) as solved:
         for chunk, rows in solved:
-            parts = split(rows, variables, results.chunks.extent(chunk))
-            results.write(chunk, parts)
-            tally.add(results.chunks.members(chunk), parts["status"])
-            bar.update(len(rows))
-    if tally.failed:
-        warnings.warn(tally.report(), stacklevel=2)
-    return results.dataset(tally.failed)
-
-
-def _unfinished(results: InMemory | Store, tally: Tally) -> list[int]:
-    """The chunks that `results` lacks. Those that it has are counted."""
-    wanted = []
-    for chunk in results.chunks.numbers():
-        if (status := results.finished(chunk)) is None:
-            wanted.append(chunk)
-        else:
-            tally.add(results.chunks.members(chunk), status)
-    return wanted
+            parts = split(rows, variables, chunks.shape_of(chunk))
+            results.write(chunks.region(chunk), parts)
+            count(chunk, parts["status"])
 
 
 def _check_options(out: Any, chunk_size: Any) -> None:
@@ -146,40 +183,3 @@ def _attributes(problem: Problem, solver: AbstractSolver) -> dict[str, Any]:
 @functools.cache
 def _versions() -> str:
     return json.dumps({name: version(name) for name in ("robustq", "jax", "jaxlib")})
-
-
-def _identity(job: Job, members: Members) -> dict[str, str]:
-    task = job.task
-    axes = [list(members.sizes), [tuple(column) for column in members.columns], members.index]
-    return {
-        "problem": _digest(task.problem),
-        "axes": _digest(axes),
-        "p": _digest(task.p),
-        "derivatives": _digest(sorted(task.derivatives)),
-        "solver": _digest(task.solver),
-        "precision": _digest(job.dtype.name),
-    }
-
-
-_NEWER_FIELDS = [field for field in fields(MultiAsset) if field.name in ("long_only", "mix")]
-
-
-def _digest(node: Any) -> str:
-    """A hash of classes and values, the same in every process and with every version of JAX."""
-    if isinstance(node, eqx.Module):
-        # A field that is newer than the first stores counts only where it is used.
-        used = [
-            getattr(node, f.name)
-            for f in fields(node)
-            if not (f in _NEWER_FIELDS and getattr(node, f.name) is f.default)
-        ]
-        content = [type(node).__name__, *map(_digest, used)]
-    elif isinstance(node, list | tuple):
-        content = [_digest(child) for child in node]
-    elif isinstance(node, np.ndarray) and node.dtype != object:
-        content = [node.shape, hashlib.sha256(node.tobytes()).hexdigest()]
-    elif isinstance(node, np.ndarray):
-        content = node.tolist()
-    else:
-        content = getattr(node, "__qualname__", node)  # a function's repr holds its address
-    return hashlib.sha256(repr(content).encode()).hexdigest()[:32]
