@@ -12,14 +12,10 @@ if TYPE_CHECKING:
     from ._io.problems import from_dict, load, save, to_dict
     from ._io.tables.reading import read_column, read_table
     from ._model.constraints import Cap, ExpectedShortfall, Floor, ValueAtRisk
-    from ._model.distributions.base import (
-        AbstractDistribution,
-        Constant,
-        LogNormal,
-        TruncatedNormal,
-        Uniform,
-    )
-    from ._model.distributions.samples import Empirical, Tabulated
+    from ._model.distributions.base import AbstractDistribution
+    from ._model.distributions.elementary import Constant, LogNormal, TruncatedNormal, Uniform
+    from ._model.distributions.samples import Empirical
+    from ._model.distributions.tabulated import Tabulated
     from ._model.markets.base import BlackScholes, Kernel
     from ._model.markets.multi_asset import MultiAsset
     from ._model.problem import Problem
@@ -94,11 +90,13 @@ _HOMES = {
     "_analysis.sweep.sweep": "sweep",
     "_io.tables.reading": "read_column read_table",
     "_model.constraints": "Cap ExpectedShortfall Floor ValueAtRisk",
-    "_model.distributions.base": "AbstractDistribution Constant LogNormal TruncatedNormal Uniform",
+    "_model.distributions.base": "AbstractDistribution",
+    "_model.distributions.elementary": "Constant LogNormal TruncatedNormal Uniform",
     "_model.markets.base": "BlackScholes Kernel",
     "_model.markets.multi_asset": "MultiAsset",
     "_model.problem": "Problem",
-    "_model.distributions.samples": "Empirical Tabulated",
+    "_model.distributions.samples": "Empirical",
+    "_model.distributions.tabulated": "Tabulated",
     "_model.utilities": "AbstractUtility Power WeightedExponential",
     "_solvers.cheapest": "minimum_budget",
     "_solvers.projected_gradient.solver": "ProjectedGradient",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array, Int
 
-from .._model.distributions.base import Constant
+from .._model.distributions.elementary import Constant
 from .._model.part import with_fields
 from .._model.problem import Problem
 from .._solvers.cheapest import minimum_budget

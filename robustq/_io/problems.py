@@ -13,8 +13,9 @@ import numpy as np
 from jax.core import Tracer
 
 from .._model.constraints import Cap, ExpectedShortfall, Floor, ValueAtRisk
-from .._model.distributions.base import Constant, LogNormal, TruncatedNormal, Uniform
-from .._model.distributions.samples import Empirical, Tabulated
+from .._model.distributions.elementary import Constant, LogNormal, TruncatedNormal, Uniform
+from .._model.distributions.samples import Empirical
+from .._model.distributions.tabulated import Tabulated
 from .._model.markets.base import BlackScholes, Kernel
 from .._model.markets.multi_asset import MultiAsset
 from .._model.part import Part

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics import normal
-from .distributions.base import AbstractDistribution, Constant
-from .distributions.samples import Steps
+from .distributions.base import AbstractDistribution
+from .distributions.elementary import Constant
+from .distributions.steps import Steps
 from .part import FINITE, PROBABILITY, Domain, Part, parameter
 
 

@@ -1,8 +1,9 @@
-"""Laws on the real line, each given by its quantile function: the interface and the smooth ones."""
+"""What every law offers: a quantile function for users, and its form in scores for solvers.
+
+The *score* of a probability p is z = Φ⁻¹(p). It tells 1 - 1e-30 from 1, which p itself cannot.
+"""
 
 import abc
-import math
-from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -10,28 +11,108 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._numerics import normal
 from ..._numerics.roots import bisect
-from ..part import FINITE, NONNEGATIVE, POSITIVE, Domain, Part, Rule, alike, parameter
+from ..part import Part, alike
+from . import integration
 
+Scalar = Float[Array, ""]
+Pair = tuple[Scalar, Scalar]
 Scores = Float[Array, "*shape"]
 Pieces = Int[Array, "*shape"] | None
 
+LAST_SCORE = 40.0
+"""Beyond this score a probability is zero in float64."""
+
 
 class AbstractDistribution(Part):
-    """A law. A subclass defines `quantile`, and `breaks` if that has jumps or kinks.
+    """The law of an amount of money. Subclass it for a law that robustq lacks.
 
-    Solvers call the other methods, on the result of `prepared`, with scores z = Φ⁻¹(p).
+    A subclass defines `quantile`. If that has jumps or kinks it also defines `breaks`, and if a
+    tail is exponential or heavier, `tail_decay_rates`. Its fields that hold numbers can be
+    replaced, swept and differentiated. `-law` is `Loss(law)`.
+
+    Solvers call the undocumented methods, on the result of `prepared`.
+
+    Example:
+        >>> class Exponential(rq.AbstractDistribution):
+        ...     mean: float
+        ...
+        ...     def quantile(self, p):
+        ...         return -self.mean * jnp.log1p(-jnp.asarray(p))
+        ...
+        ...     def tail_decay_rates(self):
+        ...         return jnp.inf, 1 / self.mean
+        >>> round(float(Exponential(mean=3.0).expected_value()), 6)
+        3.0
     """
 
     @abc.abstractmethod
     def quantile(self, p: ArrayLike) -> Float[Array, "*shape"]:
-        """The quantile at probability `p`, elementwise."""
+        """The least amount that is not exceeded with probability `p`.
+
+        Args:
+            p: Probabilities, of any shape. 0 and 1 give the ends of the support.
+
+        Returns:
+            Amounts of money, in the shape of `p`.
+
+        Example:
+            >>> float(problem.claim.quantile(0.25))
+            0.5
+        """
+
+    def expected_value(self) -> Scalar:
+        """The mean, in money.
+
+        Returns:
+            inf or -inf if a tail is too heavy to have a mean, and NaN if both are.
+
+        Example:
+            >>> float(problem.claim.expected_value())
+            1.0
+        """
+        return integration.mean(alike(self, 0.0)[0].prepared())
 
     def breaks(self) -> Float[Array, " breaks"] | None:
-        """The scores, in rising order, at which the quantile jumps or has a kink."""
+        """The scores Φ⁻¹(p), in rising order, at which the quantile jumps or has a kink."""
         return None
 
+    def tail_decay_rates(self) -> Pair:
+        """How fast the lower and the upper tail fall, per unit of money.
+
+        Returns:
+            The suprema of the g for which E exp(-g Y), and E exp(g Y), are finite; at the rate
+            itself the moment counts as infinite. A rate is 0 for a tail that is heavier than any
+            exponential, and inf for one that is bounded, lighter than any, or not known.
+
+        Example:
+            >>> [float(rate) for rate in rq.LogNormal(0, 1).tail_decay_rates()]
+            [inf, 0.0]
+        """
+        unknown = alike(self, jnp.inf)[1]
+        return unknown, unknown
+
+    def ends_of_support(self) -> Pair:
+        """The quantiles at 0 and 1, for laws that know them without building anything."""
+        law, p = alike(self, [0.0, 1.0])
+        ends = law.quantile(p)
+        return ends[0], ends[1]
+
+    def trusted_scores(self) -> Pair:
+        """The scores between which `at_score` is accurate; beyond them it may level off."""
+        infinity = alike(self, jnp.inf)[1]
+        if type(self).at_score is not AbstractDistribution.at_score:
+            return -infinity, infinity
+        # `quantile` sees only p, which rounds to 0 or 1. That loses something if there is no end.
+        limits = jnp.finfo(infinity.dtype)
+        last = normal.score(jnp.array([limits.tiny, 4 * limits.epsneg], infinity.dtype))
+        least, most = jax.lax.stop_gradient(self.ends_of_support())
+        return (
+            jnp.where(jnp.isfinite(least), -infinity, last[0]),
+            jnp.where(jnp.isfinite(most), infinity, -last[1]),
+        )
+
     def prepared(self) -> "AbstractDistribution":
-        """The same law with any sorting done, for repeated evaluation."""
+        """The same law with any sorting or tabulating done, for repeated evaluation."""
         return self
 
     def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
@@ -40,6 +121,7 @@ class AbstractDistribution(Part):
         breaks = self.breaks()
         if piece is not None and breaks is not None:
             ends = jnp.pad(breaks.astype(z.dtype), 1, constant_values=(-jnp.inf, jnp.inf))
+            # Far enough inside the piece that rounding Φ(z) does not carry it over a break.
             margin = float(limits.eps) ** 0.7
             z = jnp.clip(z, ends[piece] + margin, ends[piece + 1] - margin)
         return self.quantile(jnp.clip(normal.cdf(z), limits.tiny, 1 - limits.epsneg))
@@ -54,7 +136,7 @@ class AbstractDistribution(Part):
 
     def score_of(self, value: Float[Array, "*shape"]) -> Scores:
         """The score at which the quantile reaches `value`."""
-        reach = jnp.full_like(value, 40)
+        reach = jnp.full_like(value, LAST_SCORE)
         return bisect(lambda z: self.at_score(z) - value, -reach, reach)
 
     def has_symmetric_breaks(self) -> bool:
@@ -71,88 +153,9 @@ class AbstractScoreDistribution(AbstractDistribution):
 
     def quantile(self, p: ArrayLike) -> Float[Array, "*shape"]:
         law, p = alike(self, p)
-        return jnp.where((p >= 0) & (p <= 1), law.at_score(normal.score(p)), jnp.nan)
+        return for_probabilities(p, law.at_score(normal.score(p)))
 
 
-class Constant(AbstractScoreDistribution):
-    """A sure amount. `Constant(0)` is no claim at all."""
-
-    value: Float[Array, ""] = parameter(FINITE)
-
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
-        return jnp.broadcast_to(self.value, z.shape)
-
-    def is_stepwise(self) -> bool:
-        return True
-
-
-class Uniform(AbstractScoreDistribution):
-    """The uniform law on [low, high]."""
-
-    low: Float[Array, ""] = parameter(FINITE)
-    high: Float[Array, ""] = parameter(FINITE)
-
-    def rules(self) -> Iterator[Rule]:
-        yield Rule(self.low <= self.high, "low must not exceed high, got low={low}, high={high}")
-
-    def quantile(self, p: ArrayLike) -> Float[Array, "*shape"]:
-        law, p = alike(self, p)
-        return jnp.where((p >= 0) & (p <= 1), law.low + (law.high - law.low) * p, jnp.nan)
-
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
-        return self.low + (self.high - self.low) * normal.cdf(z)
-
-    def at_both_ends(self, z: Scores, piece: Pieces, opposite: Pieces) -> tuple[Scores, Scores]:
-        below, above = normal.cdf_and_complement(z)
-        return self.low + (self.high - self.low) * below, self.low + (self.high - self.low) * above
-
-
-class TruncatedNormal(AbstractScoreDistribution):
-    """A normal law with this `mean` and `std`, conditioned to lie in [low, high]."""
-
-    mean: Float[Array, ""] = parameter(FINITE)
-    std: Float[Array, ""] = parameter(POSITIVE)
-    low: Float[Array, ""] = parameter(Domain("a finite number or -inf", includes_low=True))
-    high: Float[Array, ""] = parameter(Domain("a finite number or inf", includes_high=True))
-
-    def rules(self) -> Iterator[Rule]:
-        yield Rule(self.low <= self.high, "low must not exceed high, got low={low}, high={high}")
-
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
-        ends = jnp.stack([self.low, self.high])
-        finite = jnp.isfinite(ends)
-        ends = jnp.where(
-            finite, (jnp.where(finite, ends, 0) - self.mean) / self.std, jnp.sign(ends) * 1e3
-        )
-        log_ends = normal.log_cdf(jnp.concatenate([ends, -ends]))
-        inner = jnp.clip(z, -1e3, 1e3)
-        log_q, log_p = normal.log_cdf(jnp.stack([-inner, inner]))
-        # Φ(y) = (1-p) Φ(low) + p Φ(high), and the same for Φ(-y); invert the smaller of the two.
-        below = jnp.logaddexp(log_q + log_ends[0], log_p + log_ends[1])
-        above = jnp.logaddexp(log_q + log_ends[2], log_p + log_ends[3])
-        y = normal.score_of_log(jnp.where(below <= above, below, above))
-        value = self.mean + self.std * jnp.where(below <= above, y, -y)
-        value = jnp.where((value < self.low) | (z == -jnp.inf), self.low, value)
-        return jnp.where((value > self.high) | (z == jnp.inf), self.high, value)
-
-
-class LogNormal(AbstractScoreDistribution):
-    """The law of exp(mu + sigma·Z) for a standard normal Z."""
-
-    mu: Float[Array, ""] = parameter(FINITE)
-    sigma: Float[Array, ""] = parameter(NONNEGATIVE)
-
-    def log_at_score(self, z: Scores, piece: Pieces = None) -> Scores:
-        finite = jnp.isfinite(z)
-        inner = self.mu + self.sigma * jnp.where(finite, z, 0)
-        return jnp.where(finite | (self.sigma == 0), inner, jax.lax.stop_gradient(z))
-
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
-        return jnp.exp(self.log_at_score(z))
-
-    def score_of(self, value: Float[Array, "*shape"]) -> Scores:
-        # With no spread, a value equal to the law's up to rounding sits at the median.
-        distance = jnp.log(value) - self.mu
-        apart = jnp.abs(distance) > math.sqrt(jnp.finfo(value.dtype).eps)
-        sure = jnp.where(apart, jnp.where(distance > 0, jnp.inf, -jnp.inf), 0 * distance)
-        return jnp.where(self.sigma > 0, distance / jnp.where(self.sigma > 0, self.sigma, 1), sure)
+def for_probabilities(p: Array, values: Array) -> Array:
+    """`values`, with NaN wherever `p` is no probability."""
+    return jnp.where((p >= 0) & (p <= 1), values, jnp.nan)

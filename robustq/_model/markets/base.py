@@ -7,7 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..distributions.base import AbstractDistribution, LogNormal
+from ..distributions.base import AbstractDistribution
+from ..distributions.elementary import LogNormal
 from ..part import FINITE, POSITIVE, Part, Rule, alike, parameter
 from .matrices import inverse
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..distributions.base import LogNormal
+from ..distributions.elementary import LogNormal
 from ..part import FINITE, NONNEGATIVE, POSITIVE, Rule, in_one_precision, parameter
 from .base import AbstractMarket, Dynamics, ScoreExposure
 from .estimation import estimate_from_prices, estimate_from_returns
