@@ -115,8 +115,8 @@ def _read(args: argparse.Namespace) -> _Data:
 
 def _columns(present: list[str], named: dict[str, str]) -> dict[str, str]:
     """The column for each role: the one that an option names, or else one with a usual name."""
+    from .._io.tables.cells import key
     from .._io.tables.columns import listing
-    from .._io.tables.grid import key
 
     found = {}
     for role, usual in _USUAL_NAMES.items():

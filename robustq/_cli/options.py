@@ -71,17 +71,20 @@ def _assignment(text: str) -> tuple[str, Any]:
 
 def _move_sample_keys(changes: dict[str, Any], document: Any) -> None:
     """Put changes to where the claim's sample comes from into `document`, before it is read."""
-    from .._io.problems import SAMPLE_KEYS
+    from .._io.sources import FILE_KEYS
 
-    claim = document.get("claim") if isinstance(document, dict) else None
-    if isinstance(claim, dict) and ("file" in claim or claim.get("kind") == "empirical"):
-        for name in list(changes):
-            key = name.removeprefix("claim.")
-            if key in SAMPLE_KEYS:
-                value = changes.pop(name)
-                claim[key] = (
-                    str(Path(str(value)).expanduser().absolute()) if key == "file" else value
-                )
+    # The sample may lie inside other laws, as in claim.amount.severity.
+    table, path = document.get("claim") if isinstance(document, dict) else None, "claim"
+    while isinstance(table, dict) and "file" not in table and table.get("kind") != "empirical":
+        inner = next((key for key, value in table.items() if isinstance(value, dict)), None)
+        table, path = table.get(inner), f"{path}.{inner}"
+    if not isinstance(table, dict):
+        return
+    for name in list(changes):
+        key = name.rpartition(".")[2]
+        if key in FILE_KEYS and (f".{path}.{key}".endswith(f".{name}") or name == f"claim.{key}"):
+            value = changes.pop(name)
+            table[key] = str(Path(str(value)).expanduser().absolute()) if key == "file" else value
 
 
 def names(text: str) -> list[str]:

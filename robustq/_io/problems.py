@@ -2,10 +2,9 @@
 
 import dataclasses
 import functools
-import math
 import re
 import typing
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,10 +20,11 @@ from .._model.markets.multi_asset import MultiAsset
 from .._model.part import Part
 from .._model.problem import Problem
 from .._model.utilities import Power, WeightedExponential
-from . import documents
+from . import documents, sources
 from .atomic import PathLike, write_text
-from .tables.reading import read_column
+from .keys import check_keys, flag, numbers
 from .text import decode, naming, read_bytes, suggestion
+from .versions import check_version, least_version
 
 Kinds = dict[str, type[Part]]
 
@@ -53,39 +53,86 @@ KINDS: Kinds = {
     # Dependence
 }
 
-LATEST_VERSION = 2
-
-# The keys of the problem, and of each kind, that version 1 has. A file that needs any other says
-# version 2, so that a release that knows only version 1 asks for an upgrade.
-_VERSION_1 = {
-    "problem": "utility claim market alpha x constraints",
-    "weighted_exponential": "weights gammas",
-    "power": "gamma",
-    "constant": "value",
-    "uniform": "low high",
-    "truncated_normal": "mean std low high",
-    "lognormal": "mu sigma",
-    "empirical": "values weights",
-    "tabulated": "probabilities values",
-    "black_scholes": "r theta T sigma",
-    "multi_asset": "r b sigma T times",
-    "kernel": "distribution",
-    "floor": "wealth",
-    "cap": "wealth",
-    "value_at_risk": "level wealth",
-    "expected_shortfall": "level wealth",
-}
-
-_READER_KEYS = ("sheet", "decimal", "header", "encoding")
-SAMPLE_KEYS = ("file", "column", "scale", *_READER_KEYS)
-"""The keys of an `empirical` table that are no arguments of `Empirical`."""
-
 
 def load(path: PathLike) -> Problem:
-    """Read a problem from a TOML or JSON file. Paths inside it are relative to the file."""
+    """Read a problem from a TOML or JSON file.
+
+    Args:
+        path: The file. Names of data files inside it are relative to its folder.
+
+    Returns:
+        The problem, with any data read into it.
+
+    Raises:
+        ValueError: If the file or its data have a fault. The message names the key or the row.
+
+    Example:
+        >>> rq.save(problem, "base.toml")
+        >>> float(rq.load("base.toml").alpha)
+        0.25
+    """
     document = read_document(path)
     with naming(path):
         return from_dict(document, Path(path).parent)
+
+
+def save(problem: Problem, path: PathLike) -> None:
+    """Write a problem to a file that `load` and the commands read.
+
+    The file stands alone: it holds a sample's values, and not the name of the file they came from.
+
+    Args:
+        problem: One problem, made of this library's classes.
+        path: A name that ends in `.toml` or `.json`. An existing file is replaced atomically.
+
+    Example:
+        >>> rq.save(problem.replace(x=10), "richer.json")
+        >>> float(rq.load("richer.json").x)
+        10.0
+    """
+    write_text(path, documents.render(to_dict(problem), Path(path).suffix))
+
+
+def from_dict(d: Mapping[str, Any], base: PathLike = ".") -> Problem:
+    """Build a problem from a dictionary. Choose this over `load` when it is already in memory.
+
+    Args:
+        d: The keys and values of a problem file.
+        base: The folder that the names of data files start from.
+
+    Returns:
+        The problem.
+
+    Example:
+        >>> described = rq.to_dict(problem) | {"claim": {"kind": "constant", "value": 1}}
+        >>> float(rq.from_dict(described).claim.value)
+        1.0
+    """
+    if not isinstance(d, Mapping):
+        raise ValueError(f"a problem must be a table of keys and values, got {d!r:.80}")
+    check_version(d.get("version", 1))
+    return Problem(**_arguments(Problem, d, "", base, ["version"]))
+
+
+def to_dict(problem: Problem) -> dict[str, Any]:
+    """Describe a problem in plain dictionaries, lists and numbers, which `from_dict` reads.
+
+    Args:
+        problem: One problem, made of this library's classes.
+
+    Returns:
+        What `save` would write. Optional arguments that hold their defaults are left out.
+
+    Example:
+        >>> rq.to_dict(problem)["claim"]
+        {'kind': 'uniform', 'low': 0.0, 'high': 2.0}
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, got {problem!r:.80}")
+    if np.ndim(problem.x):
+        raise ValueError("the problem is a batch; a problem file holds one problem")
+    fields = _fields(problem)
+    return {"version": least_version(fields), **fields}
 
 
 def read_document(path: PathLike) -> Any:
@@ -93,34 +140,6 @@ def read_document(path: PathLike) -> Any:
     content = read_bytes(path)
     with naming(path):
         return documents.parse(decode(content), Path(path).suffix)
-
-
-def save(problem: Problem, path: PathLike) -> None:
-    """Write `problem` to a `.toml` or `.json` file, with any sample's values in it."""
-    write_text(path, documents.render(to_dict(problem), Path(path).suffix))
-
-
-def from_dict(d: Mapping[str, Any], base: PathLike = ".") -> Problem:
-    """The problem that `d` describes in the format of a problem file; paths start from `base`."""
-    if not isinstance(d, Mapping):
-        raise ValueError(f"a problem must be a table of keys and values, got {d!r:.80}")
-    version = d.get("version", 1)
-    if _numbers(version, "version") not in range(1, LATEST_VERSION + 1):
-        raise ValueError(
-            f"version {version!r} is not known: this robustq reads versions 1 to {LATEST_VERSION}; "
-            f"a later version needs a newer robustq"
-        )
-    return Problem(**_arguments(Problem, d, "", base, ["version"]))
-
-
-def to_dict(problem: Problem) -> dict[str, Any]:
-    """`problem` as plain dictionaries, lists and numbers, which `from_dict` reads."""
-    if not isinstance(problem, Problem):
-        raise ValueError(f"problem must be a Problem, got {problem!r:.80}")
-    if np.ndim(problem.x):
-        raise ValueError("the problem is a batch; a problem file holds one problem")
-    fields = _fields(problem)
-    return {"version": 1 if _fits_version_1(fields) else LATEST_VERSION, **fields}
 
 
 def build(value: Any, where: str, base: PathLike) -> Any:
@@ -133,11 +152,7 @@ def build(value: Any, where: str, base: PathLike) -> Any:
     meaning = _meaning(key)
     if meaning.kinds and (isinstance(value, Mapping) or not meaning.takes_numbers):
         return _part(value, meaning.kinds, where, base)
-    if meaning.is_flag:
-        if not isinstance(value, bool | np.bool_):
-            raise ValueError(f"{where} must be true or false, without quotes, got {value!r:.80}")
-        return bool(value)
-    return _numbers(value, where)
+    return flag(value, where) if meaning.is_flag else numbers(value, where)
 
 
 class _Meaning(NamedTuple):
@@ -182,13 +197,12 @@ def _part(table: Any, kinds: Kinds, where: str, base: PathLike) -> Part:
             f"unknown {where}.kind {kind!r:.80}{suggestion(kind, kinds)}; the kinds are {choices}"
         )
     if part is Empirical:
-        _check_keys(table, ["kind", "values", "weights", *SAMPLE_KEYS], where)
-        table = _with_sample(table, where, base)
+        return sources.sample(table, where, base)
+    if part is MultiAsset and table.keys() & {"prices", "returns"}:
+        return sources.estimated_market(table, where, base)
     arguments = _arguments(part, table, where, base, ["kind"])
-    try:
+    with sources.blaming(where, part):
         return part(**arguments)
-    except ValueError as error:
-        raise ValueError(f"{where}: {str(error).removeprefix(f'{part.__name__}: ')}") from None
 
 
 def _letters(kind: object) -> str:
@@ -199,74 +213,10 @@ def _arguments(
     part: type[Part], table: Mapping[str, Any], where: str, base: PathLike, others: list[str]
 ) -> dict[str, Any]:
     fields = [field for field in dataclasses.fields(part) if field.init]
-    _check_keys(table, [*others, *(field.name for field in fields)], where)
+    needed = [field.name for field in fields if _default(field) is dataclasses.MISSING]
+    check_keys(table, [*others, *(field.name for field in fields)], where, needed)
     given = [field.name for field in fields if table.get(field.name) is not None]
-    missing = [f.name for f in fields if f.name not in given and _default(f) is dataclasses.MISSING]
-    if missing:
-        raise ValueError(f"{where or 'the problem'} needs {' and '.join(missing)}")
     return {name: build(table[name], f"{where}.{name}".lstrip("."), base) for name in given}
-
-
-def _check_keys(table: Mapping[str, Any], known: Collection[str], where: str) -> None:
-    for key in table:
-        if key not in known:
-            hint = suggestion(key, known)
-            if key in ("alpha", "x", "version", "constraints", "dependence"):
-                hint = " (it belongs at the top of the file, above the first [table])"
-            raise ValueError(
-                f"unknown key {key!r} in {where or 'the problem'}{hint}; "
-                f"the keys are {', '.join(known)}"
-            )
-
-
-def _numbers(value: Any, where: str) -> Any:
-    if isinstance(value, list | tuple):
-        return [entry if type(entry) is float else _numbers(entry, where) for entry in value]
-    if isinstance(value, str) and re.fullmatch(r"[-+]?inf(inity)?", value, re.IGNORECASE):
-        return float(value)
-    if isinstance(value, str | bool | Mapping | None):
-        hint = ", without quotes" if re.fullmatch(r"[-+.\deE ]+", str(value)) else ""
-        if re.search(r"\d,\d|%", str(value)):
-            hint = ", written as in 1200.5"
-        raise ValueError(f"{where} takes numbers{hint}, got {value!r:.80}")
-    return value
-
-
-def _with_sample(table: Mapping[str, Any], where: str, base: PathLike) -> dict[str, Any]:
-    """An `empirical` table with its file read and its scale applied."""
-    if ("file" in table) == ("values" in table):
-        raise ValueError(f"{where} needs either values, or a file and its column")
-    scale = table.get("scale", 1)
-    if isinstance(scale, bool) or not isinstance(scale, int | float) or not math.isfinite(scale):
-        raise ValueError(f"{where}.scale must be one finite number, got {scale!r:.80}")
-    if "file" in table:
-        options = {key: table[key] for key in _READER_KEYS if key in table}
-        values = read_column(_locate(table["file"], where, base), table.get("column"), **options)
-    else:
-        for key in ("column", *_READER_KEYS):
-            if key in table:
-                raise ValueError(f"{where}.{key} is for reading a file, but values are given")
-        values = _numbers(table["values"], f"{where}.values")
-    try:
-        values = values if scale == 1 else scale * np.asarray(values, float)
-    except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"{where}.values must be a list of numbers, got {values!r:.80}") from None
-    return {"values": values, "weights": table.get("weights")}
-
-
-def _locate(file: Any, where: str, base: PathLike) -> Path:
-    if not isinstance(file, str | Path) or not str(file).strip():
-        raise ValueError(f"{where}.file must be a file name, got {file!r:.80}")
-    name = str(file).strip()
-    if re.search(r"[\0-\x1f]", name):
-        raise ValueError(
-            f"{where}.file is {name!r}, as a backslash in quotes starts an escape; "
-            f"write the path with forward slashes"
-        )
-    if name.startswith("~/"):
-        return Path(name)
-    path = Path(base) / name
-    return path if "\\" not in name or path.exists() else Path(base) / name.replace("\\", "/")
 
 
 def _default(field: dataclasses.Field) -> Any:
@@ -299,14 +249,3 @@ def _describe(value: Any) -> Any:
     raise ValueError(
         f"a problem file cannot hold a {type(value).__name__}; the kinds are {', '.join(KINDS)}"
     )
-
-
-def _fits_version_1(described: Any) -> bool:
-    if isinstance(described, list):
-        return all(_fits_version_1(entry) for entry in described if isinstance(entry, dict))
-    if not isinstance(described, dict):
-        return True
-    keys = _VERSION_1.get(described.get("kind", "problem"))
-    if keys is None or not described.keys() <= {"kind", *keys.split()}:
-        return False
-    return all(map(_fits_version_1, described.values()))

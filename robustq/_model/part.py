@@ -12,7 +12,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool
 
-from .._numerics.arrays import as_array
+from .._numerics.arrays import as_array, refuse_masked
 
 Tree = TypeVar("Tree")
 
@@ -168,5 +168,6 @@ def alike(part: Tree, value: Any) -> tuple[Tree, Array]:
     floats = [leaf for leaf in jax.tree.leaves(part) if eqx.is_inexact_array(leaf)]
     dtype = floats[0].dtype if floats else jnp.result_type(float)
     if not (isinstance(value, jax.Array) and eqx.is_inexact_array(value)):
+        refuse_masked(value)
         value = jnp.asarray(value, dtype)
     return in_one_precision((part, value))

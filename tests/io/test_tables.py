@@ -9,7 +9,7 @@ from reference import data_file
 
 import robustq as rq
 from robustq._io import text
-from robustq._io.tables import grid
+from robustq._io.tables import cells
 
 LOSSES = [1200.5, 35.25, -410.75]
 CLEAN = "id,loss\n1,1200.5\n2,35.25\n3,-410.75\n"
@@ -339,7 +339,7 @@ def test_a_missing_extra_names_its_install_command(workbook, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("module", "limit"), [(text, "MAX_FILE_BYTES"), (grid, "MAX_ROWS"), (grid, "MAX_CELLS")]
+    ("module", "limit"), [(text, "MAX_FILE_BYTES"), (cells, "MAX_ROWS"), (cells, "MAX_CELLS")]
 )
 def test_limits(write, monkeypatch, module, limit):
     monkeypatch.setattr(module, limit, 3)

@@ -6,25 +6,30 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
-from .grid import GLANCE, Grid, Row, check_size, has_value, is_value
+from .cells import SAMPLE_ROWS, RawTable, Row, check_size, has_value, is_value
 from .numerals import numeral
 
 _DECLARATION = re.compile(r'\s*"?sep=(\\t|.)"?[,;\t ]*\n', re.IGNORECASE)
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
+# How HTML, XML, JSON, PDF and RTF begin. Column names such as <DATE>,<CLOSE> are no tags.
+_OTHER_FORMAT = re.compile(
+    r"\s*(<[?!]|<\w+(\s[^>]*=|>\s*(<\w+>)*[^<]*</)|<(?i:html|table)\b|[{\[]\s*[\"{\[]|%PDF|{\\rtf)"
+)
+_LONGEST_LINE = 50_000  # Characters enough to find a delimiter, and within the csv module's limit.
 _ONE_COLUMN = "\0"  # a delimiter that no decoded text holds
 
 
-def read_delimited(text: str, decimal: str | None) -> Grid:
-    """The rows of `text`."""
+def read_delimited(text: str, decimal: str | None) -> RawTable:
+    """The rows of `text`. `decimal` says whether a comma may lie inside a number."""
     text = _INVISIBLE.sub("", text)
-    if re.match(r"\s*(<[?!a-zA-Z]|[{\[]\s*[\"{\[]|%PDF|{\\rtf)", text[:200]):
+    if _OTHER_FORMAT.match(text):
         raise ValueError("this is not a table of rows and columns; save it as CSV or xlsx")
     if declared := _DECLARATION.match(text):
         delimiter = declared[1].replace("\\t", "\t")
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
     else:
         lines = (line[0] for line in re.finditer(r"[^\n]+", text) if line[0].strip())
-        delimiter = _delimiter(list(itertools.islice(lines, GLANCE)), decimal)
+        delimiter = _delimiter(list(itertools.islice(lines, SAMPLE_ROWS)), decimal)
     count = text.count("\n")
     check_size(count, count + (text.count(delimiter) if delimiter != " " else 0))
     if delimiter == " ":
@@ -33,8 +38,8 @@ def read_delimited(text: str, decimal: str | None) -> Grid:
         text = re.sub(r'(?m)^""$', "NA", text)  # a missing cell, where an empty line is no row
     rows, numbers = _split(text, delimiter)
     # Between commas, a row with one cell too many is more often a number that was cut in two.
-    row_names = delimiter != "," or bool(re.search(r'(?m)^"1",', text[:100_000]))
-    return Grid(rows, numbers, delimiter.replace(_ONE_COLUMN, ""), row_names)
+    row_names = delimiter != "," or bool(re.search(r'(?m)^"1",', text[: 2 * _LONGEST_LINE]))
+    return RawTable(rows, numbers, delimiter.replace(_ONE_COLUMN, ""), row_names)
 
 
 def _records(lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
@@ -74,10 +79,16 @@ def _split(text: str, delimiter: str) -> tuple[list[Row], list[int]]:
 
 def _cells(line: str, delimiter: str) -> list[str]:
     line = line.strip() if delimiter == " " else line
-    return [cell.strip() for _, row in _records([line[:50_000]], delimiter, False) for cell in row]
+    return [
+        cell.strip()
+        for _, row in _records([line[:_LONGEST_LINE]], delimiter, False)
+        for cell in row
+    ]
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
+    """The mark that parts values in most `lines`. Commas and spaces, also in numbers, come last."""
+
     def splits(delimiter: str) -> list[list[str]]:
         rows = (_cells(line, delimiter) for line in lines if delimiter in line)
         return [row for row in rows if len(row) > 1 and has_value(row)]

@@ -9,7 +9,8 @@ import numpy as np
 Cell = str | float
 """Text with no space around it, or a number that a workbook stored as one."""
 
-_MISSING = {"", ".", "?", "na", "n/a", "n.a.", "<na>", "nan", "null", "none", "#n/a", "#nv"}
+_MISSING = {"", ".", "..", ":", "?", "#n/a", "#nv"}  # Statistical offices write dots and colons.
+_MISSING |= {"na", "n/a", "n.a.", "<na>", "nd", "n/d", "nan", "null", "none"}
 DASHES = {"-", "--", "–", "—"}
 
 # Typographic minus signs, and the full-width forms of East Asian keyboards.
@@ -25,9 +26,11 @@ _UNIT = re.compile(rf"{CURRENCY}|%$|%(?=\)$)")
 _SIGNED = re.compile(r"(\(|[-+]?)\s*([\d.,](?:[\d.,'’\s]*[\d.])?(?:[eE][-+]?\d+)?)\s*(\)|-?)")
 _PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _LIKE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
+_LONGEST_NUMBER = 400  # Characters enough for the largest float, written out.
 
 
 def _grammar(mark: str, separators: str) -> re.Pattern[str]:
+    """Unsigned numbers with this decimal `mark`, and digits in threes or in India's twos."""
     threes = rf"[1-9]\d{{0,2}}([{separators}'’\s])\d{{3}}(?:\1\d{{3}})*"
     lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if mark == "." else ""
     whole = rf"(?:\d+|{threes}{lakhs})"
@@ -52,7 +55,7 @@ def numeral(cell: Cell) -> Numeral | None:
     """The ways to read `cell` as a number, or None if there are none."""
     if not isinstance(cell, str):
         return Numeral({".": cell, ",": cell})
-    if len(cell) > 400:
+    if len(cell) > _LONGEST_NUMBER:
         return None
     # ="12" and '12 are how exports and typists keep a spreadsheet from reformatting a cell.
     text = cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")
@@ -129,6 +132,7 @@ def _plain_numbers(cells: Sequence[Cell]) -> np.ndarray | None:
 
 
 def _numerals(cells: Sequence[Cell], place: Callable[[int], str]) -> dict[int, Numeral]:
+    """Each cell that is not missing, by its index. All must be numbers, in one unit."""
     numerals: dict[int, Numeral] = {}
     first_with_unit: dict[str, int] = {}
     for index, cell in enumerate(cells):
@@ -160,6 +164,7 @@ def _mark(
     usual_mark: Callable[[], str | None],
     point_is_usual: bool,
 ) -> str:
+    """The column's decimal mark, by the rules in `read_numbers`."""
     proof: dict[str, int] = {}
     for index, each in numerals.items():
         if len(each.readings) == 1:

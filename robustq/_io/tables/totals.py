@@ -1,132 +1,230 @@
-"""Telling the rows that sum a table up from its data, which may itself say "total loss"."""
+"""Telling the rows that sum a table up from its data, which may itself say "total loss".
+
+Arithmetic decides first: a total is the sum of other rows. A row that is no such sum is data,
+unless it cannot be a record, as when "Total" stands where the others have their dates.
+"""
 
 import collections
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from .grid import GLANCE, is_text, is_value
-from .layout import Body
-from .numerals import Cell
+from .cells import SAMPLE_ROWS, Body, holds_values, is_text, label
+from .numerals import Cell, numeral
 
 _TOTAL = (
-    r"(?:grand |sub-?)?totals?|totaa?l[et]?|totaux|sum|summ?a|summe|somm[ae]|soma|Σ|gesamt\w*"
-    r"|insgesamt|i alt|yhteensä|razem|celkem|toplam|итого|всего|合计|合計|总计|總計|합계"
+    r"(?:grand |sub[- ]?)?totals?|totaa?l[et]?|totaux|sum|summ?a|(?:zwischen)?summe|somm[ae]|soma|Σ"
+    r"|gesamt\w*|insgesamt|i alt|yhteensä|razem|celkem|toplam|итого|всего|合计|合計|总计|總計|합계"
 )
 _STATISTIC = r"average|avg|mean|median|count|std\.? ?dev|mittelwert"
 _MENTION = re.compile(
     rf"\b(?:{_TOTAL})\b|^(?:all|overall)\b|^(?:{_STATISTIC}|min|max|minimum|maximum)\W*$", re.I
 )
-_OPENING = re.compile(rf"\W*(?:{_TOTAL}|{_STATISTIC})\b", re.I)
-_BARE = re.compile(rf"\W*(?:{_TOTAL})\W*", re.I)
+_OPENS_WITH_TOTAL = re.compile(rf"\W*(?:{_TOTAL})\b", re.I)
+_ONLY_TOTAL = re.compile(rf"\W*(?:{_TOTAL})\W*", re.I)
+_ONLY_STATISTIC = re.compile(rf"(?:{_STATISTIC})\W*", re.I)
+_NEVER_DATA = re.compile(r"(grand |sub[- ]?)total", re.I)
+_KIND_OF_CLAIM = re.compile(r"total[- ](loss|theft|write|disab\w+)\b|p[eé]r\w+ totale?\b", re.I)
+
+_ROUNDED = 1e-4  # Cells are often shown rounded, and their total is not that of what is shown.
+_COARSELY_ROUNDED = 0.01  # The same for a closing row that says only "Total", which gets a note.
+_EXACT = 1e-12  # A row that nothing marks as a total must be the sum to the last digit.
+_NESTED_TOTALS = 100  # A total may cover this many subtotals.
+_COARSEST_STEPS = 30  # Numbers that are all n-ths of the last, up to this n, add up by chance.
+
+Values = Float[np.ndarray, "rows columns"]
 
 
-def labels(body: Body) -> dict[int, tuple[str, str]]:
-    """The rows that mention a total or a statistic, each with the column and the text that do."""
+class Label(NamedTuple):
+    """Text that mentions a total or a statistic, and the column that it stands in."""
+
+    column: str
+    text: str
+
+
+def mentions_summary(text: str) -> bool:
+    return bool(_MENTION.search(text))
+
+
+def find_labels(body: Body) -> dict[int, Label]:
+    """The label of each row that has one, in the order of the rows."""
     found = {}
     for name, cells in body.columns.items():
         # Sifting first spares the search in a long column of numbers.
         words = {cell for cell in cells if isinstance(cell, str) and cell.strip("0123456789.,-")}
-        if mentions := set(filter(_MENTION.search, words)):
-            found |= {row: (name, str(cell)) for row, cell in enumerate(cells) if cell in mentions}
+        if mentions := set(filter(mentions_summary, words)):
+            found |= {i: Label(name, str(cell)) for i, cell in enumerate(cells) if cell in mentions}
     return dict(sorted(found.items()))
 
 
-def without_labels(cells: Sequence[Cell], labelled: dict[int, tuple[str, str]]) -> Sequence[Cell]:
-    """A column of numbers with the labels of the closing rows, such as "Total: 12", emptied."""
-    end = _closing(labelled, len(cells))
-    return [*cells[:end], *("" if is_text(cell) else cell for cell in cells[end:])]
+def without_labels(body: Body, name: str, labels: dict[int, Label]) -> list[Cell]:
+    """A column of numbers with the labels in it, such as "Total: 12", emptied."""
+    cells, closing = list(body.columns[name]), _closing(labels, len(body.numbers))
+    for row, (column, _) in labels.items():
+        if (column == name or row >= closing) and is_text(cells[row]):
+            cells[row] = ""
+    return cells
 
 
-def _closing(labelled: dict[int, tuple[str, str]], count: int) -> int:
+def summary_rows(
+    body: Body, labels: dict[int, Label], names: list[str], values: Values
+) -> list[int]:
+    """The rows to leave out of `values`, the columns `names`. Any in doubt get a note."""
+    keys = _key_columns(body, labels, names)
+    keyless = sorted({row for cells in keys.values() for row in _empty(cells)} - labels.keys())
+    terms = _terms_summed(values, [*labels, *keyless])
+    dropped = _labelled_summaries(body, labels, values, terms, keys)
+    # A group of one row is its own sum, but so is a repeated amount: other groups must show it.
+    if any(terms.get(row, 0) > 1 for row in keyless):
+        unlabelled = [row for row in keyless if row in terms]
+        dropped += unlabelled
+        body.notes.extend(
+            f"row {body.numbers[row]} is the sum of the rows above, and is left out as a total"
+            for row in unlabelled
+        )
+    return dropped or _unmarked_total(body, values)
+
+
+def _labelled_summaries(
+    body: Body,
+    labels: dict[int, Label],
+    values: Values,
+    terms: dict[int, int],
+    keys: dict[str, Sequence[Cell]],
+) -> list[int]:
+    uses = collections.Counter(text for _, text in labels.values())
+    sums = collections.Counter(text for row, (_, text) in labels.items() if row in terms)
+    among_values = {name: holds_values(body.columns[name]) for name, _ in set(labels.values())}
+    closing = _closing(labels, len(values))
+    dropped = []
+    for row, (column, text) in labels.items():
+        place = f"row {body.numbers[row]} ({text!r:.40})"
+        own_keys = [cells[row] for name, cells in keys.items() if name != column]
+        has_key = any(cell != "" and numeral(cell) is None for cell in own_keys)
+        is_category = uses[text] > 1 and 2 * sums[text] <= uses[text]
+        is_kind = bool(_KIND_OF_CLAIM.search(text)) and "" not in own_keys
+        is_record = is_category or (is_kind and bool(own_keys))
+        is_record |= has_key and not _ONLY_TOTAL.fullmatch(text)
+        if row in terms and not is_record and not is_kind:
+            dropped.append(row)
+        elif among_values[column] or _NEVER_DATA.search(text):
+            dropped.append(row)
+            body.notes.append(f"{place} is left out as a summary row")
+        elif is_record or has_key or (is_kind and terms.get(row, 0) < 2):
+            if terms.get(row, 0) > 1 and not is_category:
+                body.notes.append(f"{place} is the sum of other rows, but is read as a record")
+        elif (
+            sums[text]
+            or (_OPENS_WITH_TOTAL.match(text) and ("" in own_keys or np.isnan(values[row]).all()))
+            or (row >= closing and _is_closing_summary(text, row, values, dropped))
+        ):
+            dropped.append(row)
+            body.notes.append(f"{place} is left out as a summary row")
+        elif _OPENS_WITH_TOTAL.match(text):
+            body.notes.append(
+                f"{place} is not the sum of other rows, so it is read as data; delete it if it is "
+                f"a total"
+            )
+    return dropped
+
+
+def _is_closing_summary(text: str, row: int, values: Values, dropped: list[int]) -> bool:
+    """Whether a labelled row at the end is a statistic, follows a summary, or is nearly the sum."""
+    above = np.nansum(np.delete(values[:row], dropped, axis=0), axis=0)
+    is_near = np.isclose(above, values[row], rtol=_COARSELY_ROUNDED, atol=0).any()
+    return bool(_ONLY_STATISTIC.fullmatch(text) or row - 1 in dropped or is_near)
+
+
+def _closing(labels: dict[int, Label], count: int) -> int:
     """The first row of the unbroken run of labelled rows that ends the table."""
-    while count - 1 in labelled:
+    while count - 1 in labels:
         count -= 1
     return count
 
 
-def summary_rows(body: Body, labelled: dict[int, tuple[str, str]], values: np.ndarray) -> list[int]:
-    """The rows to leave out of `values`. Those that arithmetic does not confirm get a note."""
-    confirmed = _confirmed(list(labelled), values)
-    uses = collections.Counter(text for _, text in labelled.values())
-    successes = collections.Counter(labelled[row][1] for row in confirmed)
-    closing = _closing(labelled, len(values))
-    openings = [row for row, (_, text) in labelled.items() if _OPENING.match(text)]
-    footing = next((row for row in openings if row >= closing), len(values))
-    of_values = {name: _holds_values(cells) for name, cells in body.columns.items() if labelled}
-    dropped, notes = [], body.notes
-    for row, (name, text) in labelled.items():
-        is_category = uses[text] > 1 and 2 * successes[text] <= uses[text]
-        if row in confirmed and not is_category:
-            dropped.append(row)
-        elif (
-            of_values[name]
-            or (row >= footing and not is_category)
-            or (successes[text] and not is_category)
-            or re.search(r"(?i)(grand |sub-?)total", text)
-        ):
-            dropped.append(row)
-            notes.append(f"row {body.numbers[row]} ({text!r:.40}) is left out as a summary row")
-        elif _BARE.fullmatch(text) and not is_category:
-            notes.append(
-                f"row {body.numbers[row]} says {text!r} but is not the sum of other rows, "
-                f"so it is read as data; delete it if it is a total"
-            )
-    if not dropped and _ends_in_bare_sum(body, values):
-        fate = "is left out as a total; if it is data, move it up"
-        if _is_set_apart(body) or not _are_round(values):
-            dropped.append(len(values) - 1)
+def _empty(cells: Sequence[Cell]) -> list[int]:
+    return [row for row, cell in enumerate(cells) if cell == ""]
+
+
+def _key_columns(
+    body: Body, labels: dict[int, Label], amounts: list[str]
+) -> dict[str, Sequence[Cell]]:
+    """The columns that tell one record from another: claim numbers, names or dates."""
+    keys = {}
+    for name, cells in body.columns.items():
+        if name in amounts or (not labels and "" not in cells):
+            continue
+        given = [cell for row, cell in enumerate(cells) if cell != "" and row not in labels]
+        is_amount = any(numeral(c) and not label(c).isdecimal() for c in given[:SAMPLE_ROWS])
+        if 2 * len(given) >= len(cells) and 2 * len(set(given)) > len(given) and not is_amount:
+            keys[name] = cells
+    return keys
+
+
+def _terms_summed(values: Values, candidates: list[int]) -> dict[int, int]:
+    """For each candidate that is a sum in some column, how many rows it is the sum of.
+
+    It may sum the rows since the start or an earlier sum, those up to the next candidate (a pivot
+    table's subtotal stands above its group), or all. A candidate that is no sum may be a record,
+    so the rows are added up both with and without those.
+    """
+    ordinary = np.nan_to_num(values)
+    ordinary[candidates] = 0
+    running = np.cumsum(np.vstack([ordinary[:1] * 0, ordinary]), axis=0)
+    counted = np.cumsum(np.r_[0, ordinary.any(axis=1)])
+    rows, terms = sorted(candidates), {}
+    starts, records = [(0, running[0])], running[0]
+    for row, following in zip(rows, [*rows[1:], len(values)], strict=False):
+        since = [starts[0], *starts[-_NESTED_TOTALS:]]
+        spans = [(start, row, 0) for start, _ in since]
+        spans += [(start, row, records - before) for start, before in since]
+        spans += [(row, following, 0), (0, len(values), 0)]
+        sums = np.array([running[end] - running[start] + extra for start, end, extra in spans])
+        equal = (np.isclose(sums, values[row], rtol=_ROUNDED, atol=0) & (sums != 0)).any(axis=1)
+        if equal.any():
+            start, end, extra = spans[int(np.argmax(equal))]
+            terms[row] = int(counted[end] - counted[start] + np.any(extra))
+            starts.append((row, records))
         else:
-            fate = "is read as data, since round numbers often add up; delete it if it is a total"
-        notes.append(f"row {body.numbers[-1]} is the sum of the rows above, and {fate}")
-    return dropped
+            records = records + np.nan_to_num(values[row])
+    return terms
 
 
-def _holds_values(cells: Sequence[Cell]) -> bool:
-    return sum(map(is_value, cells[:GLANCE])) > sum(map(is_text, cells[:GLANCE]))
-
-
-def _confirmed(rows: list[int], values: np.ndarray) -> set[int]:
-    """Those of `rows` that equal the sum of their group, or of all the data, in some column."""
-    data = np.nan_to_num(values)
-    data[rows] = 0
-    running = np.cumsum(data, axis=0)
-    confirmed, previous = set(), np.zeros(values.shape[1])
-    for row in rows:
-        sums = np.stack([running[row] - previous, running[row], running[-1]])
-        # Cells are often shown rounded, and their total is not the total of what is shown.
-        if np.any(np.isclose(sums, values[row], rtol=1e-4, atol=0) & (sums != 0)):
-            confirmed.add(row)
-        previous = running[row]
-    return confirmed
-
-
-def _ends_in_bare_sum(body: Body, values: np.ndarray) -> bool:
-    """Whether the last row is a total with no label, as a spreadsheet's AutoSum leaves it."""
+def _unmarked_total(body: Body, values: Values) -> list[int]:
+    """The last row, if it is a total with no label, as a spreadsheet's AutoSum leaves it."""
     if len(values) < 3:
-        return False
+        return []
     above, last = np.nan_to_num(values[:-1]), values[-1]
-    if _is_set_apart(body):
-        equal = np.isclose(above.sum(axis=0), last, rtol=1e-4, atol=0)
-        return bool(np.any(equal & (np.count_nonzero(above, axis=0) > 1)))
-    # With nothing to set the row apart, only an exact sum of several like amounts is no accident.
-    least = 3 if len(body.columns) == values.shape[1] else 5
-    several = np.abs(np.sign(above).sum(axis=0)) >= np.maximum(
-        np.count_nonzero(above, axis=0), least
+    terms = np.count_nonzero(above, axis=0)
+    lacks_a_cell = any(cells[-1] == "" and "" not in cells[:-1] for cells in body.columns.values())
+    is_set_apart = lacks_a_cell or body.numbers[-1] > body.numbers[-2] + 1
+    if is_set_apart:
+        is_sum = np.any(np.isclose(above.sum(axis=0), last, rtol=_ROUNDED, atol=0) & (terms > 1))
+    else:
+        # Only a sum of several amounts of one sign is no accident; of more, in a full record.
+        fewest = 3 if len(body.columns) == values.shape[1] else 5
+        several = np.abs(np.sign(above).sum(axis=0)) >= np.maximum(terms, fewest)
+        is_sum = np.all(np.isclose(above.sum(axis=0), last, rtol=_EXACT, atol=0) & several)
+    if not is_sum:
+        return []
+    finding = f"row {body.numbers[-1]} is the sum of the rows above, and is"
+    if is_set_apart or not _are_round(values):
+        body.notes.append(f"{finding} left out as a total; if it is data, move it up")
+        return [len(values) - 1]
+    body.notes.append(
+        f"{finding} read as data, since round numbers often add up; delete it if it is a total"
     )
-    equal = np.isclose(above.sum(axis=0), last, rtol=1e-12, atol=0)
-    return bool(np.all(equal & several))
+    return []
 
 
-def _is_set_apart(body: Body) -> bool:
-    """Whether the last row follows an empty one, or lacks a cell that all the others have."""
-    sparse = any(cells[-1] == "" and "" not in cells[:-1] for cells in body.columns.values())
-    return sparse or body.numbers[-1] > body.numbers[-2] + 1
-
-
-def _are_round(values: np.ndarray) -> bool:
+def _are_round(values: Values) -> bool:
     """Whether each column is in steps so coarse, like 10, 20, 30, 60, that a sum may be chance."""
     shares = np.nan_to_num(values) / values[-1]
-    fits = [np.isclose(n * shares, np.round(n * shares), rtol=0).all(axis=0) for n in range(1, 31)]
+    fits = [
+        np.isclose(steps * shares, np.round(steps * shares), rtol=0).all(axis=0)
+        for steps in range(1, _COARSEST_STEPS + 1)
+    ]
     return bool(np.any(fits, axis=0).all())

@@ -1,25 +1,59 @@
 """The constant coefficients of a market, estimated from its history."""
 
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .history import Table, checked_number, read_history, read_prices
+from ..warning import warn
+from .frames import Frame, as_frame, show_date
+from .history import (
+    LARGEST_MOVE,
+    History,
+    Table,
+    checked_history,
+    checked_number,
+    oldest_first,
+    read_prices,
+)
 
-Coefficients = tuple[float, Float[np.ndarray, " stocks"], Float[np.ndarray, "stocks stocks"]]
+_WILDEST_VOLATILITY = 3.0  # A year's; the wildest cryptocurrencies stay below it.
+_HIGHEST_RATE = 0.3  # A year's riskless rate above this is more likely a percentage.
+_LONG_RUN = 20  # A stock gains in this many periods running about once in a million.
+_STEADY = 10  # A stock's mean return is never this many standard deviations; its mean price is.
+_FIVE_DAY_WEEKS = (200, 310)  # Periods a year in this range are days without the weekends.
+_ABSURD_GAIN = 0.5  # No stock gains this much in every period.
+_QUIETEST_PERCENT = 0.5  # Every stock moves by more than this, in percent, in a long run.
 
-_WILDEST_VOLATILITY = 3.0
+# A column is redundant if its own risk, beside the columns before it, is within rounding of 0:
+# this share of its volatility, or this much in all.
+_REDUNDANT_SHARE, _RISKLESS_VOLATILITY = 1e-6, 1e-10
+
+
+class Coefficients(NamedTuple):
+    """The first arguments of `MultiAsset`."""
+
+    r: float
+    b: Float[np.ndarray, " stocks"]
+    sigma: Float[np.ndarray, "stocks stocks"]
 
 
 def estimate_from_prices(prices: Any, periods_per_year: float, r: float) -> Coefficients:
-    """r, b and sigma. A return across rows with a missing price counts for the time it spans."""
-    period = 1 / checked_number("periods_per_year", periods_per_year, above=0)
-    history = read_prices(prices)
+    """The market behind `prices`. A return across missing rows counts for the time it spans."""
+    frequency = checked_number("periods_per_year", periods_per_year, above=0)
+    history = read_prices(prices, frequency)
+    _report_missing(history.values)
+    history = history.select(_trading_periods(history, frequency))
+    history.check_frequency(frequency)
+    for row in np.flatnonzero(history.gaps())[:1]:
+        warn(
+            f"the prices skip from the row {history.place(row)} to that {history.place(row + 1)}, "
+            f"which counts as one period; add rows of NaN for the dates between"
+        )
     rows = _complete_rows(history.values)
     logs = np.diff(np.log(history.values[rows]), axis=0)
-    return checked_number("r", r), *_fit(logs, period * np.diff(rows), history.names)
+    b, sigma = _fit(logs, np.diff(rows) / frequency, history.names)
+    return Coefficients(_plausible_rate(checked_number("r", r), "r"), b, sigma)
 
 
 def estimate_from_returns(
@@ -30,58 +64,121 @@ def estimate_from_returns(
     r: float | None,
     riskless: Any,
 ) -> Coefficients:
-    """r, b and sigma, from the stocks' returns measured in bonds."""
-    period = 1 / checked_number("periods_per_year", periods_per_year, above=0)
+    """The market behind `returns`: the stocks earn over `r` what they earned over the bond."""
+    frequency = checked_number("periods_per_year", periods_per_year, above=0)
     for name, flag in (("percent", percent), ("excess", excess)):
         if not isinstance(flag, bool | np.bool_):
             raise ValueError(f"{name} must be True or False, got {flag!r:.80}")
+    if r is None and riskless is None:
+        raise ValueError("give the interest rate r, or each period's riskless return")
     unit = 0.01 if percent else 1.0
     ruin = "a return must be above -100%" + ("" if percent else "; is percent=True meant?")
-    history = read_history(returns, "returns")
-    if riskless is not None:
-        past = read_history(riskless, "riskless")
-        dated = past.dates is not None and history.dates is not None
-        if past.values.shape != (len(history.values), 1) or (
-            dated and np.any(past.dates != history.dates)
-        ):
-            raise ValueError(
-                f"riskless must be one column with the same {len(history.values)} rows as "
-                f"returns, and the same dates if any; got shape {past.values.shape}"
-            )
-        if not dated:
-            # Rows that were given side by side stay so, whichever of the two was sorted by date.
-            history, past = (
-                read_history(np.asarray(table, float), label)._replace(names=known.names)
-                for table, label, known in (
-                    (returns, "returns", history),
-                    (riskless, "riskless", past),
-                )
-            )
+
+    frame = as_frame(returns, "returns", frequency)
+    history = checked_history(frame, "returns", percent=0.01 / unit)
+    if riskless is None:
+        bond = np.full((len(history.values), 1), np.expm1(checked_number("r", r) / frequency))
+    else:
+        beside = _aligned(as_frame(riskless, "riskless", frequency), frame)
+        past = checked_history(beside, "riskless", percent=0.01 / unit)
         past.refuse(unit * past.values <= -1, ruin)
         bond = unit * past.values
-    elif r is None:
-        raise ValueError("give the interest rate r, or each period's riskless return")
-    else:
-        bond = np.full((len(history.values), 1), np.expm1(checked_number("r", r) * period))
     total = unit * history.values + (bond if excess else 0)
     history.refuse(total <= -1, ruin)
+    _check_units(history, unit)
+    by_date = history.select(oldest_first(history))
+    by_date.select(_trading_periods(by_date, frequency)).check_frequency(frequency)
+
     logs = np.log1p(total) - np.log1p(bond)
+    _report_missing(logs)
     rows = _complete_rows(logs)
-    premium, sigma = _fit(logs[rows], np.full(len(rows), period), history.names)
-    rate = float(np.log1p(bond[rows]).mean() / period) if r is None else checked_number("r", r)
-    return rate, rate + premium, sigma
+    premium, sigma = _fit(logs[rows], np.full(len(rows), 1 / frequency), history.names)
+    earned = float(np.log1p(bond[rows]).mean() * frequency)
+    _plausible_rate(earned, "r" if riskless is None else "the mean of riskless")
+    rate = earned if r is None else checked_number("r", r)
+    return Coefficients(rate, rate + premium, sigma)
+
+
+def _aligned(riskless: Frame, returns: Frame) -> Frame:
+    """The riskless return of each row of `returns`: by date, by label, or else by position."""
+    rows = np.arange(len(riskless.values))
+    if riskless.dates is not None and returns.dates is not None:
+        order = np.argsort(riskless.dates)
+        rows = order[np.searchsorted(riskless.dates[order], returns.dates) % len(order)]
+        if (absent := returns.dates[riskless.dates[rows] != returns.dates]).size:
+            day = show_date(absent[0])
+            raise ValueError(f"riskless must have the same dates as returns, but lacks {day}")
+    elif riskless.index is not None and returns.index is not None and riskless.index.is_unique:
+        by_label = riskless.index.get_indexer(returns.index)
+        rows = by_label if np.array_equal(np.sort(by_label), rows) else rows
+    if riskless.values[rows].shape != (len(returns.values), 1):
+        raise ValueError(
+            f"riskless must be one column with the same {len(returns.values)} rows as returns, "
+            f"got shape {riskless.values.shape}"
+        )
+    return returns._replace(values=riskless.values[rows], names=riskless.names)
+
+
+def _trading_periods(history: History, periods_per_year: float) -> np.ndarray:
+    """Flags for the rows that are periods. Some daily files list each weekend, with no numbers."""
+    every = np.ones(len(history.values), bool)
+    fewest, most = _FIVE_DAY_WEEKS
+    if history.dates is None or not fewest < periods_per_year < most:
+        return every
+    weekdays = np.is_busday(history.dates.astype("datetime64[D]"))
+    return weekdays if np.isnan(history.values[~weekdays]).all() else every
+
+
+def _check_units(returns: History, unit: float) -> None:
+    """Warn of a column that cannot be simple returns, of which `unit` is the size of 1."""
+    for name, column in zip(returns.names, returns.values.T, strict=True):
+        given = column[~np.isnan(column)]
+        is_long = len(given) >= _LONG_RUN
+        moves = np.abs(np.log1p(np.maximum(unit * column, np.finfo(float).eps - 1)))
+        wild = np.flatnonzero(moves > np.log(LARGEST_MOVE))
+        is_steady = given.mean() > _STEADY * given.std() > 0
+        if given.min() > 0 and (is_long or is_steady or unit * given.min() > _ABSURD_GAIN):
+            warn(
+                f"returns: column {name} is never negative, from {given.min():g} to "
+                f"{given.max():g}; if these are prices, use from_prices"
+            )
+        elif wild.size:
+            warn(
+                f"returns: column {name} has a return of {unit * column[wild[0]]:.1%} "
+                f"{returns.place(wild[0])}; check the prices behind it, and percent"
+            )
+        elif unit < 1 and is_long and np.abs(given).max() < _QUIETEST_PERCENT:
+            warn(
+                f"returns: with percent=True, column {name} hardly moves; if 0.015 "
+                f"means 1.5%, as it does where a file writes the % sign, set percent=False"
+            )
+
+
+def _plausible_rate(rate: float, source: str) -> float:
+    if abs(rate) > _HIGHEST_RATE:
+        warn(
+            f"{source} is an interest rate of {rate:.0%} a year; r is a fraction a year, and "
+            f"riskless is each period's return in the units of returns"
+        )
+    return rate
 
 
 def _complete_rows(values: Table) -> np.ndarray:
-    rows = np.flatnonzero(~np.isnan(values).any(axis=1))
-    if missing := len(values) - len(rows):
-        message = f"{missing} of {len(values)} rows have a missing value and are left out"
-        warnings.warn(message, stacklevel=4)
-    return rows
+    return np.flatnonzero(~np.isnan(values).any(axis=1))
 
 
-def _fit(logs: Table, years: Float[np.ndarray, " rows"], names: list[str]) -> tuple[Any, Any]:
-    """The appreciation rates and volatility matrix behind log returns that each span `years`."""
+def _report_missing(values: Table) -> None:
+    if missing := len(values) - len(_complete_rows(values)):
+        warn(f"{missing} of {len(values)} rows have a missing value and are left out")
+
+
+def _fit(
+    logs: Table, years: Float[np.ndarray, " rows"], names: list[str]
+) -> tuple[Float[np.ndarray, " stocks"], Float[np.ndarray, "stocks stocks"]]:
+    """The appreciation rates and volatility matrix behind log returns that each span `years`.
+
+    A log return over t years is normal, with mean (b - |σᵢ|² / 2) t and covariance σσᵀ t.
+    """
     count, stocks = logs.shape
     if count <= stocks:
         raise ValueError(
@@ -93,13 +190,13 @@ def _fit(logs: Table, years: Float[np.ndarray, " rows"], names: list[str]) -> tu
     # QR gives the covariance's Cholesky factor without squaring its condition number.
     factor = np.transpose(np.linalg.qr(shocks, mode="r"))
     volatilities = np.linalg.norm(factor, axis=1)
-    for name, own, volatility in zip(names, np.diag(factor), volatilities, strict=True):
-        if abs(own) <= 1e-6 * volatility + 1e-10:
+    has_jump = (np.abs(logs) > np.log(LARGEST_MOVE)).any(axis=0)  # These have had their warning.
+    for stock, (name, volatility) in enumerate(zip(names, volatilities, strict=True)):
+        if abs(factor[stock, stock]) <= _REDUNDANT_SHARE * volatility + _RISKLESS_VOLATILITY:
             raise ValueError(
                 f"sigma would be singular: column {name} is riskless or a combination of the "
                 f"columns before it; leave it out"
             )
-        if volatility > _WILDEST_VOLATILITY:
-            message = f"column {name} has a volatility of {volatility:.0%} a year; check the units"
-            warnings.warn(message, stacklevel=4)
+        if volatility > _WILDEST_VOLATILITY and not has_jump[stock]:
+            warn(f"column {name} has a volatility of {volatility:.0%} a year; check the units")
     return growth + volatilities**2 / 2, np.tril(factor * np.sign(np.diag(factor)))

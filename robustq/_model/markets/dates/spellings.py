@@ -1,10 +1,9 @@
 """Dates in the usual spellings. A whole column is read in one order of day, month and year."""
 
 import datetime as dt
+import functools
 import re
 from collections.abc import Callable, Sequence
-
-from .numerals import Cell
 
 ORDERS = ("dmy", "mdy", "ymd")
 
@@ -25,16 +24,18 @@ _MONTHS = (
 _MONTH = {name: number + 1 for number, names in enumerate(_MONTHS) for name in names.split()}
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _TIME = re.compile(
-    r"(?:t|,?\s+)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|gmt|[-+]\d\d:?\d*)?$"
+    r"(?:t|,?\s+)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?"
+    r"\s*(?:z|utc|gmt|[a-z]{1,3}t)?\s*(?:[-+]\d\d?:?\d*)?$"  # the time zone
 )
 _FIGURES = re.compile(r"\d{1,4}([-/.])\s?\d\d?\1\s?\d{1,4}|\d{4}[-/m]\d\d?|\d\d?[-/]\d{4}")
-_DATE_NAME = re.compile(r"(?<![a-z])(date|datum|dato|fecha|day|month|year|time|timestamp|period)$")
-_EXCEL_EPOCH = dt.datetime(1899, 12, 30)
+_LENGTHS = range(5, 61)  # Other text is not worth parsing.
+_YEARS_AHEAD = 10  # A two-digit year is the latest that is no further in the future.
 
 
-def readings(cell: Cell) -> dict[str, dt.datetime]:
+@functools.lru_cache(maxsize=4096)  # Finding a table's layout asks about the same cells again.
+def readings(cell: object) -> dict[str, dt.datetime]:
     """The date that `cell` spells under each order that fits it. A time zone is ignored."""
-    if not isinstance(cell, str) or not 5 <= len(cell) <= 60:
+    if not isinstance(cell, str) or len(cell) not in _LENGTHS:
         return {}
     text, clock = _WEEKDAY.sub("", cell.lower()), dt.timedelta()
     if time := _TIME.search(text):
@@ -57,6 +58,9 @@ def _fields(text: str) -> dict[str, tuple[str, str, str]]:
     text = re.sub(r"[年月]", "-", text).rstrip("日").removesuffix("-")
     if quarter := re.fullmatch(r"(\d{4})[- ]?q([1-4])", text):
         return dict.fromkeys(ORDERS, (quarter[1], str(3 * int(quarter[2]) - 2), "1"))
+    if week := re.fullmatch(r"((?:19|20)\d\d)[- ]?w([0-5]\d)", text):
+        monday = dt.date.fromisocalendar(int(week[1]), 1, 1) + dt.timedelta(weeks=int(week[2]) - 1)
+        return dict.fromkeys(ORDERS, (str(monday.year), str(monday.month), str(monday.day)))
     figures = re.findall(r"\d+", text)
     if _FIGURES.fullmatch(text):
         if len(figures) == 2:
@@ -75,30 +79,17 @@ def _fields(text: str) -> dict[str, tuple[str, str, str]]:
 
 
 def _full_year(year: str) -> int:
-    latest = dt.date.today().year + 10
+    latest = dt.date.today().year + _YEARS_AHEAD
     return int(year) if len(year) == 4 else latest - (latest - int(year)) % 100
 
 
-def is_date_name(name: str) -> bool:
-    return bool(_DATE_NAME.search(name.lower()))
-
-
-def spelled_out(cell: Cell, name: str) -> Cell:
-    """A date that is written as a whole number, as ISO text; the column's `name` says if it is."""
-    text = cell if isinstance(cell, str) else f"{cell:.15g}"
-    if match := re.fullmatch(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?", text):
-        return f"{match[1]}-{match[2]}-{match[3] or '01'}"
-    if name.lower() == "year" and re.fullmatch(r"(18|19|20)\d\d", text):
-        return f"{text}-01-01"
-    if "dat" in name.lower() and re.fullmatch(r"[1-7]\d{4}([.,]\d+)?", text):
-        return (_EXCEL_EPOCH + dt.timedelta(float(text.replace(",", ".")))).isoformat()
-    return cell
-
-
 def interpretations(
-    cells: Sequence[Cell], place: Callable[[int], str], order: str | None
+    cells: Sequence[object], place: Callable[[int], str], order: str | None
 ) -> dict[str, list[dt.datetime]]:
-    """The column's dates under each order that fits all of it and gives different ones."""
+    """The column's dates under each order that fits all of it and gives different ones.
+
+    `ValueError` if a cell is no date; `place` turns its index into words for the message.
+    """
     known = {cell: readings(cell) for cell in set(cells)}
     fitting = [order] if order else list(ORDERS)
     for index, cell in enumerate(cells):
@@ -118,7 +109,7 @@ def interpretations(
 
 
 def read_dates(
-    cells: Sequence[Cell], place: Callable[[int], str], order: str | None
+    cells: Sequence[object], place: Callable[[int], str], order: str | None
 ) -> list[dt.datetime]:
     """The column's dates; `ValueError` if they can be read in two ways."""
     found = interpretations(cells, place, order)
@@ -129,7 +120,3 @@ def read_dates(
         f'dates="{each}" to read {dates[index]:%Y-%m-%d}' for each, dates in found.items()
     )
     raise ValueError(f"{place(index)}: the date {cells[index]!r} is ambiguous; set {choices}")
-
-
-def is_newest_first(dates: Sequence[dt.datetime]) -> bool:
-    return dates[0] > dates[-1] and list(dates) == sorted(dates, reverse=True)
