@@ -1,6 +1,7 @@
 """Calibration, and its command."""
 
 import json
+import warnings
 
 import jax
 import numpy as np
@@ -53,6 +54,32 @@ def test_alpha_reaches_its_bounds_exactly_and_stays_inside(alpha):
     for observed in (exact, beyond):
         fit = rq.calibrate(base.replace(alpha=0.5, theta=0.4), payoffs, observed, FREE)
         assert fit.converged and fit.parameters["alpha"] == alpha
+
+
+@pytest.mark.parametrize("free", [("low",), ("high",), ("low", "high", "theta")])
+def test_a_fit_may_end_where_two_ordered_parameters_meet(free):
+    truth = TRUTH.replace(low=10.1, high=10.1)
+    # The data ask for a claim of negative width.
+    observed = 2 * data(truth) - data(truth.replace(low=10.0, high=10.2))
+    guess = {"low": 3.3, "high": 17.7, "theta": 0.3}
+    start = truth.replace(**{name: guess[name] for name in free})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the data cannot identify")
+        fit = rq.calibrate(start, payoffs, observed, free, starts=1)
+    claim = fit.problem.claim
+    assert fit.converged and claim.low == pytest.approx(float(claim.high), rel=1e-14)
+    assert fit.loss <= np.mean((data(truth) - observed) ** 2) * (1 + 1e-6)
+
+
+def test_an_infinite_parameter_needs_a_finite_start_only_if_it_is_free():
+    unbounded = TRUTH.replace(claim=rq.TruncatedNormal(10, 8, 0, np.inf))
+    observed = data(unbounded.replace(high=20))
+    with pytest.raises(ValueError, match="'high' is infinite, so no fit can start there"):
+        rq.calibrate(unbounded, payoffs, observed, "high")
+    fit = rq.calibrate(unbounded, payoffs, observed, "high", starts=[{"high": 25}])
+    assert fit.parameters["high"] == pytest.approx(20)
+    fit = rq.calibrate(unbounded.replace(low=3), payoffs, data(unbounded), "low", starts=2)
+    assert fit.parameters["low"] == pytest.approx(0, abs=1e-6)
 
 
 def test_theta_keeps_the_sign_that_it_was_given():
@@ -176,6 +203,7 @@ def test_float32():
         ({"data": RHO[:3]}, r"shape \(25,\); got shape \(3,\)"),
         ({"data": "a.csv"}, "data must be numbers"),
         ({"data": RHO * np.nan}, "25 missing"),
+        ({"data": np.ma.masked_greater(RHO, 1.69)}, "1 missing"),
         ({"weights": -RHO}, "weights must be finite, 0 or more"),
         ({"starts": 0}, "starts must be"),
         ({"starts": [{"x": 1}]}, "not free"),

@@ -124,6 +124,8 @@ MANY = np.linspace(0.1, 1, 1000)
         ({"alpha": []}, {}, "has no values"),
         ({"alpha": 0.5}, {}, "must be a list of numbers"),
         ({"alpha": ["a"]}, {}, "must be a list of numbers"),
+        ({"alpha": np.ma.masked_equal([0.1, 0.2], 0.2)}, {}, "1 masked entry"),
+        ({"x": [1]}, {"p": np.ma.masked_equal([0.1, 0.2], 0.2)}, "1 masked entry"),
         ({"gammas": [0.1, 0.2]}, {}, "as in 'gammas.0'"),
         ({"gammas": [[0.1, 0.2], [0.1]]}, {}, "arrays of shape"),
         ({"claim": [rq.Constant(0)]}, {}, "whole part"),

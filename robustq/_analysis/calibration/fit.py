@@ -7,19 +7,27 @@ from ..._model.problem import Problem
 
 
 class Fit(eqx.Module):
-    """Fitted parameters, and how far the data determine them.
+    """Fitted parameters, and how far the data determine them: what `calibrate` returns.
 
     Attributes:
         parameters: The fitted values, by the names in `free`.
-        standard_errors: The same way; infinite where the data cannot identify a parameter.
+        standard_errors: By the same names and in the same units; infinite where the data cannot
+            identify a parameter.
         unidentified: The names of those parameters. Their values are one choice among many.
         loss: The weighted mean of the squared differences between `fitted` and `data`.
-        converged: Whether the search ended at a minimum.
+        converged: Whether the best run ended at a minimum.
         history: The loss before each step from the best start, and after the last.
         start_losses: The loss that each start ended with; NaN if it could not be solved.
         data: The observations, as one flat array.
         fitted: What `observe` gives for the fitted problem, in the same order.
         problem: The problem with the fitted values.
+
+    Example:
+        >>> p = np.array([0.6, 0.7, 0.8, 0.9])
+        >>> data = rq.solve(problem).quantile(p) + np.array([0.01, -0.01, -0.01, 0.01])
+        >>> fit = rq.calibrate(problem, lambda s: s.quantile(p), data, "theta", starts=1)
+        >>> print(f"{fit.parameters['theta']:.3f} ± {fit.standard_errors['theta']:.0e}")
+        0.250 ± 1e-04
     """
 
     parameters: dict[str, Array]

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._model import paths
 from ..._model.problem import Problem
+from ..._numerics.arrays import unmasked
 from ..._solvers.solution import AbstractSolver, Solution
 from ..._solvers.solve import solve
 from ..sensitivities import Names, differentiate, real_arrays
@@ -19,11 +20,18 @@ from .coordinates import Coordinates, Vector
 
 Observations = Float[np.ndarray, " observations"]
 
+# A solve is right to about 70% of the digits: 1e-11 in float64, and 1e-5 in float32.
+_SOLVER_ERROR_EXPONENT = 0.7
+
 
 class Point(NamedTuple):
-    """The model at `u`. Residuals and Jacobian are weighted so that `loss` is a sum of squares."""
+    """The model at one `vector` of coordinates.
 
-    u: Vector
+    `residuals` and `jacobian` have a row for each observation with a weight above 0, scaled so that
+    `loss` is the sum of the squared residuals. It is NaN if the model cannot be evaluated here.
+    """
+
+    vector: Vector
     fitted: Observations
     residuals: Float[np.ndarray, " counted"]
     jacobian: Float[np.ndarray, "counted free"]
@@ -36,7 +44,14 @@ class Point(NamedTuple):
 
 
 class Misfit:
-    """`observe` against `data`, as a function of the coordinates. Threads may share one."""
+    """`observe` against `data`, as a function of the coordinates. Threads may share one.
+
+    Attributes:
+        data: The observations, as one flat array.
+        data_norm: Their weighted root mean square.
+        solver_error: The norm of the residuals that the solver's own error accounts for.
+        exact_loss: The loss of a fit that is exact, given such an error in it and in the data.
+    """
 
     def __init__(
         self,
@@ -51,34 +66,35 @@ class Misfit:
         self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         self._run, shapes = _traced(problem, solver, observe, tuple(coordinates.shapes))
         self.data = _flat("data", data, shapes, broadcast=False)
-        flat = np.ones_like(self.data) if weights is None else _flat("weights", weights, shapes)
-        _check(self.data, flat)
-        self._counted = flat > 0
-        relative = flat[self._counted] / flat.max()
-        self._roots = np.sqrt(relative / relative.sum())
-        self.size = float(np.linalg.norm(self._roots * self.data[self._counted]))
+        weights = np.ones_like(self.data) if weights is None else _flat("weights", weights, shapes)
+        _check(self.data, weights)
+        self._counted = weights > 0
+        relative = weights[self._counted] / weights.max()
+        self._root_weights = np.sqrt(relative / relative.sum())
+        self.data_norm = float(np.linalg.norm(self._root_weights * self.data[self._counted]))
         self.eps = float(np.finfo(self.dtype).eps)
+        self.solver_error = self.eps**_SOLVER_ERROR_EXPONENT * self.data_norm
+        self.exact_loss = (2 * self.solver_error) ** 2
 
-    def __call__(self, u: Vector) -> Point:
+    def __call__(self, vector: Vector) -> Point:
         with np.errstate(over="ignore", invalid="ignore"):
-            values = self.coordinates.by_name(self.coordinates.values(u).astype(self.dtype))
+            values = self.coordinates.by_name(self.coordinates.values(vector).astype(self.dtype))
             with self.precision():
                 status, fitted, *rest = map(np.asarray, self._run(*values.values()))
             slopes = np.hstack([block.reshape(fitted.size, -1) for block in rest[: len(values)]])
-            residuals = self._roots * (fitted - self.data)[self._counted]
-            jacobian = self._roots[:, None] * slopes[self._counted] * self.coordinates.slopes(u)
+            residuals = self._root_weights * (fitted - self.data)[self._counted]
+            jacobian = (
+                self._root_weights[:, None]
+                * slopes[self._counted]
+                * self.coordinates.slopes(vector)
+            )
             usable = status == 0 and np.isfinite(jacobian).all()
             loss = float(residuals @ residuals) if usable else np.nan
-        return Point(u, fitted, residuals, jacobian, loss, int(status))
+        return Point(vector, fitted, residuals, jacobian, loss, int(status))
 
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         """The caller's float64 setting, which another thread does not inherit."""
         return jax.enable_x64(self._x64)
-
-    @property
-    def floor(self) -> float:
-        """The size of residuals that the solver's own error accounts for."""
-        return self.eps**0.7 * self.size
 
 
 def _traced(
@@ -115,7 +131,9 @@ def _flat(label: str, given: Any, shapes: PyTree, broadcast: bool = True) -> Obs
     wanted, structure = jax.tree.flatten(shapes)
     got = f"{given!r:.80}"
     with contextlib.suppress(TypeError, ValueError):
-        arrays = [np.asarray(part, dtype=np.float64) for part in structure.flatten_up_to(given)]
+        arrays = [
+            np.asarray(unmasked(part), dtype=np.float64) for part in structure.flatten_up_to(given)
+        ]
         got = f"shape {' and '.join(str(array.shape) for array in arrays)}"
         pairs = list(zip(arrays, wanted, strict=True))
         if all(a.shape == like.shape or (broadcast and a.size == 1) for a, like in pairs):

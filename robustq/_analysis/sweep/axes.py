@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from ..._model import paths
 from ..._model.problem import Problem
+from ..._numerics.arrays import refuse_masked
 from ..sensitivities import parameter_names
 
 Axes = Mapping[str, Any] | pd.DataFrame | Sequence[Mapping[str, Any]]
@@ -133,6 +134,7 @@ def _numbers(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
     )
     if isinstance(values, range):
         _check_count(len(values))
+    refuse_masked(values)
     try:
         array = np.asarray(values)
         if array.dtype == object:

@@ -23,6 +23,7 @@ from ..._io.problems import to_dict
 from ..._io.store import Store
 from ..._model.part import in_one_precision
 from ..._model.problem import Problem
+from ..._numerics.arrays import refuse_masked
 from ..._solvers.solution import AbstractSolver
 from ..._solvers.solve import DEFAULT_SOLVER
 from ..sensitivities import check_problem, parameter_names
@@ -75,7 +76,7 @@ def sweep(
     Example:
         >>> result = rq.sweep(problem, {"alpha": [0, 1], "theta": [0.1, 0.25, 0.4]})
         >>> result["certainty_equivalent"].sel(theta=0.25).values.round(2)
-        array([9.75, 9.87])
+        array([10.55, 10.7 ])
     """
     check_problem(problem)
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(problem)):
@@ -165,6 +166,7 @@ def _check_options(out: Any, chunk_size: Any) -> None:
 def _probabilities(p: Any) -> np.ndarray | None:
     if p is None:
         return None
+    refuse_masked(p)
     with contextlib.suppress(TypeError, ValueError):
         points = np.asarray(p, dtype=np.float64)
         if points.ndim <= 1 and points.size and np.all((points >= 0) & (points <= 1)):
