@@ -5,7 +5,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .constraints import AbstractConstraint
+from .constraints import AbstractConstraint, Restriction
+from .dependence.base import AbstractDependence
 from .distributions.base import AbstractDistribution
 from .markets.base import AbstractMarket
 from .part import NONNEGATIVE, PROBABILITY, Part, parameter, with_array_leaves
@@ -22,7 +23,25 @@ class Problem(Part):
     """Invest `x` in `market` while holding `claim`, whose dependence on the market is unknown.
 
     The objective weighs the expected utility under the worst dependence by 1 - `alpha`, and under
-    the best by `alpha`. A loss is a negative claim.
+    the best by `alpha`. Every function of robustq starts from a problem. It is a pytree, so it can
+    pass through `jit`, `vmap` and `grad`.
+
+    Args:
+        utility: The utility of total wealth, which is the portfolio plus the claim.
+        claim: The law of the claim, in money at the horizon. A loss is negative.
+        market: The market to invest in.
+        alpha: The optimism, from 0 (plan for the worst dependence) to 1 (for the best).
+        x: The budget, in money today.
+        constraints: Limits on the position, such as `ValueAtRisk` or `Leverage`.
+        dependence: A `Correlation`, if something is known of how the claim moves with the
+            portfolio. Without it every dependence is possible, as in the paper.
+
+    Example:
+        >>> utility = rq.WeightedExponential(weights=[950, 950], gammas=[0.010, 0.012])
+        >>> market = rq.BlackScholes(r=0.02, theta=0.25, T=1, sigma=0.2)
+        >>> problem = rq.Problem(utility, rq.Uniform(0, 2), market, alpha=0.25, x=7.66)
+        >>> print(f"{rq.solve(problem).payoff(0.8):.2f}")
+        18.61
     """
 
     utility: AbstractUtility = eqx.field(converter=with_array_leaves)
@@ -31,6 +50,7 @@ class Problem(Part):
     alpha: Float[Array, ""] = parameter(PROBABILITY)
     x: Float[Array, ""] = parameter(NONNEGATIVE)
     constraints: tuple[AbstractConstraint, ...] = eqx.field(converter=_as_tuple, default=())
+    dependence: AbstractDependence | None = None
 
     def check_structure(self) -> None:
         expected = [
@@ -41,14 +61,24 @@ class Problem(Part):
             (f"constraints[{i}]", constraint, AbstractConstraint, "a constraint, such as Floor")
             for i, constraint in enumerate(self.constraints)
         ]
+        if self.dependence is not None:
+            expected.append(("dependence", self.dependence, AbstractDependence, "a Correlation"))
         for name, value, kind, example in expected:
             if not isinstance(value, kind):
                 raise ValueError(f"Problem: {name} must be {example}, got {value!r:.80}")
+
+    def restrictions(self) -> tuple[Restriction, ...]:
+        """What each constraint asks of the portfolio's quantile."""
+        return tuple(each.on_portfolio(self.claim, self.market) for each in self.constraints)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with parameters or whole parts changed.
 
         A name is a dotted path (`market.theta`, `constraints.0.level`, `utility.gammas.1`) or any
         ending of one that is unambiguous (`theta`).
+
+        Example:
+            >>> print(problem.replace(alpha=1, theta=0.5).market.theta)
+            0.5
         """
         return replace(self, changes)

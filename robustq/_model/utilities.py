@@ -1,32 +1,59 @@
-"""Utility functions, and the marginal value V_x that a claim and an attitude α make of them."""
+"""Utility functions of total wealth."""
 
 import abc
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics.roots import bisect, divide_by_slope
+from .._numerics.mixtures import log_sum_exp, log_weighted_sum, total
+from .._numerics.roots import bisect, bracketed_newton, with_implicit_derivative
 from .._xla.logarithm import log
 from .part import POSITIVE, Part, alike, parameter
 
 Wealth = Float[Array, "*shape"]
+Scalar = Float[Array, ""]
+Lotteries = Float[Array, "lotteries outcomes"]
+Mixture = Float[Array, " lotteries"]
+
+# Where u' underflows, its curvature is taken as this over |wealth|: a Newton step from there then
+# heads back towards zero, by a thousandth for each unit of its logarithmic residual.
+_RELATIVE_AVERSION_AT_UNDERFLOW = 1e3
+# A certainty equivalent is searched for in asinh(wealth / this), which is logarithmic above it.
+_SMALLEST_WEALTH_RESOLVED = 1e-12
 
 
-class AbstractMarginal(eqx.Module):
-    """V_x(q) = (1-α) u'(q + worst) + α u'(q + best), for given claims `worst` and `best`."""
+class Expectation(NamedTuple):
+    """The expected utility of some lotteries, and of a mixture of them."""
 
-    @abc.abstractmethod
-    def __call__(self, q: Wealth) -> tuple[Wealth, Wealth]:
-        """log V_x and the risk aversion -V_xx/V_x, elementwise."""
+    each: Mixture  # -inf for a lottery with an outcome outside the domain of u.
+    value: Scalar
+    certainty_equivalent: Scalar
 
 
 class AbstractUtility(Part):
-    """A rising, strictly concave utility. A subclass defines `u`; the rest has defaults."""
+    """The base of a utility of your own, which must be rising and strictly concave.
+
+    Subclass it when neither `WeightedExponential` nor `Power` fits. Define `u` in `jax.numpy`;
+    its derivatives come from autodiff. Fields that hold numbers become parameters, which can be
+    replaced, swept and differentiated. Calling a utility gives u(wealth).
+
+    Example:
+        >>> class Shifted(rq.AbstractUtility):
+        ...     subsistence: float
+        ...
+        ...     def u(self, wealth):
+        ...         return jnp.log(wealth - self.subsistence)
+        ...
+        ...     def lowest_wealth(self):
+        ...         return self.subsistence
+        >>> print(Shifted(subsistence=2.0)(3.0))
+        0.0
+    """
 
     @abc.abstractmethod
     def u(self, wealth: Wealth) -> Wealth:
@@ -49,32 +76,29 @@ class AbstractUtility(Part):
         first, second = jax.jvp(
             functools.partial(_slope, self.u), (wealth,), (jnp.ones_like(wealth),)
         )
-        # Where u' underflows, any positive curvature sends a solver back the right way.
         limits = jnp.finfo(wealth.dtype)
-        small = (first >= 0) & (first < limits.tiny / limits.eps)
-        first = jnp.where(small, limits.tiny / limits.eps, jnp.minimum(first, limits.max))
+        least = limits.tiny / limits.eps
+        underflows = (first >= 0) & (first < least)
+        first = jnp.where(underflows, least, jnp.minimum(first, limits.max))
         aversion = jnp.minimum(-second / first, math.sqrt(limits.max))
-        return jnp.log(first), jnp.where(small, 1e3 / (jnp.abs(wealth) + limits.tiny), aversion)
+        stand_in = _RELATIVE_AVERSION_AT_UNDERFLOW / (jnp.abs(wealth) + limits.tiny)
+        return jnp.log(first), jnp.where(underflows, stand_in, aversion)
 
-    def marginal(self, worst: Wealth, best: Wealth, alpha: Float[Array, ""]) -> AbstractMarginal:
-        """V_x for these claims, with whatever does not depend on q worked out once."""
-        return _BlendedMarginal(self, worst, best, alpha)
+    def expectation(self, wealth: Lotteries, log_mass: Lotteries, mixture: Mixture) -> Expectation:
+        """Expected utility, where row i of `wealth` is drawn with the probability `mixture[i]`.
 
-    def expectation(
-        self, wealth: Float[Array, "2 n"], log_mass: Float[Array, " n"], alpha: Float[Array, ""]
-    ) -> tuple[Float[Array, "2"], Float[Array, ""], Float[Array, ""]]:
-        """The expected utility of each row, their blend by α, and its certainty equivalent."""
+        `log_mass` holds the log-probabilities of the outcomes within each row.
+        """
         inside = self.admits(wealth)
         safe = jnp.where(inside, wealth, jnp.max(wealth))
-        cases = jnp.sum(jnp.exp(log_mass)[None] * self.u(safe), axis=1)
-        value = (1 - alpha) * cases[0] + alpha * cases[1]
-        cases = jnp.where(inside.all(axis=1), cases, -jnp.inf)
-        return cases, value, self.inverse(value, jnp.min(safe), jnp.max(safe))
+        each = jnp.sum(jnp.exp(log_mass) * self.u(safe), axis=1)
+        value = jnp.sum(mixture * each)
+        equivalent = self.inverse(value, jnp.min(safe), jnp.max(safe))
+        return Expectation(jnp.where(inside.all(axis=1), each, -jnp.inf), value, equivalent)
 
     def inverse(self, value: Array, low: Array, high: Array) -> Array:
         """The wealth with utility `value`, known to lie in [low, high]."""
-        # Bisecting asinh(wealth) is as good for 1e-6 as for 1e60.
-        unit = jnp.asarray(1e-12, value.dtype)
+        unit = jnp.asarray(_SMALLEST_WEALTH_RESOLVED, value.dtype)
         low, high = jnp.arcsinh(jax.lax.stop_gradient(jnp.stack([low, high])) / unit)
         return unit * jnp.sinh(bisect(lambda t: self.u(unit * jnp.sinh(t)) - value, low, high))
 
@@ -88,64 +112,21 @@ def _slope(function: Callable[[Array], Array], point: Array) -> Array:
     return jax.jvp(function, (point,), (jnp.ones_like(point),))[1]
 
 
-def _blend(alpha: Array, log_worst: Array, log_best: Array) -> tuple[Array, Array, Array]:
-    """(1-α) · exp(log_worst) and α · exp(log_best) over a common scale, and its logarithm.
-
-    A zero weight keeps its derivative, which adding its logarithm would turn into NaN.
-    """
-    pairs = ((1 - alpha, log_worst), (alpha, log_best))
-    scale = jnp.maximum(*(jnp.where(w > 0, logs, -jnp.inf) for w, logs in pairs))
-    scale = jax.lax.stop_gradient(scale)
-    # The cap binds only on weightless terms, and keeps their second derivatives finite.
-    cap = 0.4 * math.log(jnp.finfo(scale.dtype).max)
-    worst, best = (w * jnp.exp(jnp.minimum(logs - scale, cap)) for w, logs in pairs)
-    return worst, best, scale
-
-
-def _log_blend(alpha: Array, logs: Float[Array, "2"]) -> Array:
-    worst, best, scale = _blend(alpha, logs[0], logs[1])
-    return scale + jnp.log(worst + best)
-
-
-class _BlendedMarginal(AbstractMarginal):
-    utility: AbstractUtility
-    worst: Wealth
-    best: Wealth
-    alpha: Float[Array, ""]
-
-    def __call__(self, q: Wealth) -> tuple[Wealth, Wealth]:
-        worst, best = q + self.worst, q + self.best
-        # At α = 1 the worst case has no weight, and may lie outside the domain of u.
-        worst = jnp.where((self.alpha < 1) | self.utility.admits(worst), worst, best)
-        logs, aversions = zip(*map(self.utility.log_marginal, (worst, best)), strict=True)
-        worst, best, scale = _blend(self.alpha, *logs)
-        total = worst + best
-        return scale + jnp.log(total), (worst * aversions[0] + best * aversions[1]) / total
-
-
-class _ExponentialMarginal(AbstractMarginal):
-    """Σ factors · exp(offsets - gammas · q), with the claim folded into the first two."""
-
-    gammas: Float[Array, " terms"]
-    offsets: Float[Array, "terms *shape"]
-    factors: Float[Array, "terms *shape"]
-
-    def __call__(self, q: Wealth) -> tuple[Wealth, Wealth]:
-        gammas = _column(self.gammas, q)
-        logs = self.offsets - gammas * q[None]
-        # Joining rows one by one fuses into a single loop; a reduction over them does not.
-        scale = functools.reduce(jnp.maximum, jax.lax.stop_gradient(logs))
-        terms = self.factors * jnp.exp(logs - scale[None])
-        total = functools.reduce(jnp.add, terms)
-        return scale + log(total), functools.reduce(jnp.add, gammas * terms) / total
-
-
-def _column(values: Float[Array, " terms"], beside: Wealth) -> Float[Array, "terms *ones"]:
-    return values.reshape(-1, *(1,) * beside.ndim)
-
-
 class WeightedExponential(AbstractUtility):
-    """u(y) = -Σ weights[k] · exp(-gammas[k] · y)."""
+    """The paper's utility (2.4), u(y) = -Σ weights[k] · exp(-gammas[k] · y).
+
+    Choose it when total wealth may be negative, as an insurer's can. One term has the constant
+    risk tolerance 1 / gamma; with several, the investor grows more tolerant with wealth.
+
+    Args:
+        weights: The positive weight of each term. Only their ratios affect the optimum.
+        gammas: Each term's absolute risk aversion, per unit of money.
+
+    Example:
+        >>> utility = rq.WeightedExponential(weights=[1, 1], gammas=[0.01, 0.02])
+        >>> print(f"{utility(100.0):.4f}")
+        -0.5032
+    """
 
     weights: Float[Array, " terms"] = parameter(POSITIVE.of_rank(1))
     gammas: Float[Array, " terms"] = parameter(POSITIVE.of_rank(1))
@@ -164,44 +145,69 @@ class WeightedExponential(AbstractUtility):
         return None
 
     def log_marginal(self, wealth: Wealth) -> tuple[Wealth, Wealth]:
-        factors = _column(self.weights * self.gammas, wealth)
-        return _ExponentialMarginal(self.gammas, jnp.zeros_like(factors), factors)(wealth)
+        return self.log_marginal_with(wealth, 0)
 
-    def marginal(self, worst: Wealth, best: Wealth, alpha: Float[Array, ""]) -> AbstractMarginal:
-        worst, best, scale = _blend(alpha, self._exponents(worst), self._exponents(best))
-        factors = (worst + best) * _column(self.weights * self.gammas, scale[0])
-        return _ExponentialMarginal(self.gammas, scale, factors)
+    def log_marginal_with(
+        self, wealth: Wealth, log_scales: Array | float, factors: Array | float = 1
+    ) -> tuple[Wealth, Wealth]:
+        """`log_marginal`, with each term of u multiplied by its factor · exp(log_scale)."""
+        gammas = _column(self.gammas, wealth)
+        logs = log_scales + self._exponents(wealth)
+        peak = functools.reduce(jnp.maximum, jax.lax.stop_gradient(logs))
+        terms = factors * _column(self.weights * self.gammas, wealth) * jnp.exp(logs - peak[None])
+        whole = total(terms)
+        return peak + log(whole), total(gammas * terms) / whole
 
-    def expectation(
-        self, wealth: Float[Array, "2 n"], log_mass: Float[Array, " n"], alpha: Float[Array, ""]
-    ) -> tuple[Float[Array, "2"], Float[Array, ""], Float[Array, ""]]:
-        # In logarithms: the certainty equivalent is an ordinary number where the value overflows.
-        logs = self._exponents(wealth) + jnp.log(self.weights)[:, None, None] + log_mass[None, None]
-        log_cases = jax.nn.logsumexp(logs, axis=(0, 2))
-        log_value = _log_blend(alpha, log_cases)
-        return -jnp.exp(log_cases), -jnp.exp(log_value), self._inverse_of_log(log_value)
+    def expectation(self, wealth: Lotteries, log_mass: Lotteries, mixture: Mixture) -> Expectation:
+        log_moments = log_sum_exp(self._exponents(wealth) + log_mass[None])
+        return self.expectation_from(log_moments.T, mixture)
+
+    def expectation_from(
+        self, log_moments: Float[Array, "lotteries terms"], mixture: Mixture
+    ) -> Expectation:
+        """`expectation`, given log E[exp(-γ · wealth)] for each lottery and each γ."""
+        # In logarithms, the certainty equivalent is an ordinary number where the value overflows.
+        log_each = log_sum_exp(log_moments + jnp.log(self.weights)[None])
+        log_value = log_weighted_sum(list(mixture), list(log_each))
+        return Expectation(-jnp.exp(log_each), -jnp.exp(log_value), self._inverse_of_log(log_value))
 
     def _exponents(self, wealth: Wealth) -> Float[Array, "terms *shape"]:
         return -_column(self.gammas, wealth) * wealth[None]
 
-    def _inverse_of_log(self, log_value: Float[Array, ""]) -> Float[Array, ""]:
-        def gap(wealth: Array) -> Array:
-            return jax.nn.logsumexp(jnp.log(self.weights) - self.gammas * wealth) - log_value
+    def _inverse_of_log(self, log_value: Scalar) -> Scalar:
+        """The wealth y with log(-u(y)) = `log_value`."""
+        log_shares = jnp.log(self.weights) - log_value
+        fixed_shares, gammas = jax.lax.stop_gradient((log_shares, self.gammas))
 
-        def newton(function: Callable[[Array], Array], start: Array) -> Array:
-            def step(_: int, wealth: Array) -> Array:
-                value, slope = jax.jvp(function, (wealth,), (jnp.ones_like(wealth),))
-                return wealth - value / slope
+        def newton_step(wealth: Scalar) -> tuple[Array, Scalar, Array]:
+            shares = jnp.exp(fixed_shares - gammas * wealth)
+            residual = jnp.log(shares.sum())
+            step = residual * shares.sum() / jnp.sum(gammas * shares)
+            # The step squares the residual, which is then below rounding.
+            return residual > 0, wealth + step, ~(residual > jnp.finfo(wealth.dtype).eps ** 0.6)
 
-            return jax.lax.fori_loop(0, 24, step, start)
+        # The residual is convex, so Newton's method rises to the root from the largest term's.
+        root = bracketed_newton(newton_step, jnp.max(fixed_shares / gammas))
+        return with_implicit_derivative(lambda y: log_sum_exp(log_shares - self.gammas * y), root)
 
-        # The gap is convex, so Newton's method rises to the root from the largest single term's.
-        start = jax.lax.stop_gradient(jnp.max((jnp.log(self.weights) - log_value) / self.gammas))
-        return jax.lax.custom_root(gap, start, newton, divide_by_slope)
+
+def _column(values: Float[Array, " terms"], beside: Wealth) -> Float[Array, "terms *ones"]:
+    return values.reshape(-1, *(1,) * beside.ndim)
 
 
 class Power(AbstractUtility):
-    """u(y) = y^(1-gamma) / (1-gamma), and log y at gamma = 1. It needs y > 0."""
+    """Constant relative risk aversion: u(y) = y^(1-gamma) / (1-gamma), and log y at gamma = 1.
+
+    Choose it when risk should be taken in proportion to wealth. It needs positive total wealth,
+    so the portfolio must cover the claim's greatest loss.
+
+    Args:
+        gamma: The relative risk aversion, a pure number above 0.
+
+    Example:
+        >>> print(rq.Power(gamma=2)(4.0))
+        -0.25
+    """
 
     gamma: Float[Array, ""] = parameter(POSITIVE)
 
@@ -215,24 +221,22 @@ class Power(AbstractUtility):
     def log_marginal(self, wealth: Wealth) -> tuple[Wealth, Wealth]:
         return -self.gamma * jnp.log(wealth), self.gamma / wealth
 
-    def expectation(
-        self, wealth: Float[Array, "2 n"], log_mass: Float[Array, " n"], alpha: Float[Array, ""]
-    ) -> tuple[Float[Array, "2"], Float[Array, ""], Float[Array, ""]]:
+    def expectation(self, wealth: Lotteries, log_mass: Lotteries, mixture: Mixture) -> Expectation:
         inside = wealth > 0
-        logs = jnp.log(jnp.where(inside, wealth, jnp.max(wealth)))
-        weights, mass = jnp.stack([1 - alpha, alpha]), jnp.exp(log_mass)[None]
+        logs, mass = jnp.log(jnp.where(inside, wealth, jnp.max(wealth))), jnp.exp(log_mass)
         exponent = 1 - self.gamma
         power = jnp.where(exponent == 0, 1, exponent)
-        log_moments = jax.nn.logsumexp(log_mass[None] + power * logs, axis=1)
-        log_moment = _log_blend(alpha, log_moments)
+        log_moments = log_sum_exp(log_mass + power * logs)
+        log_moment = log_weighted_sum(list(mixture), list(log_moments))
         means = jnp.sum(mass * logs, axis=1)
-        mean = weights @ means
-        cases = jnp.where(exponent == 0, means, jnp.exp(log_moments) / power)
+        mean = jnp.sum(mixture * means)
+        each = jnp.where(exponent == 0, means, jnp.exp(log_moments) / power)
         value = jnp.where(exponent == 0, mean, jnp.exp(log_moment) / power)
+
         # Near gamma = 1, log_moment / power is 0/0; its series in the cumulants is smooth there.
-        spread = logs - mean
-        second, third = (weights @ jnp.sum(mass * spread**k, axis=1) for k in (2, 3))
+        # The series errs by exponent³ and the quotient by eps / exponent, which meet at eps^(1/4).
+        second, third = (jnp.sum(mixture[:, None] * mass * (logs - mean) ** k) for k in (2, 3))
         series = mean + exponent * second / 2 + exponent**2 * third / 6
-        near = jnp.abs(exponent) < 0.5 * float(jnp.finfo(logs.dtype).eps) ** 0.25
-        equivalent = jnp.exp(jnp.where(near, series, log_moment / power))
-        return jnp.where(inside.all(axis=1), cases, -jnp.inf), value, equivalent
+        near_log = jnp.abs(exponent) < 0.5 * float(jnp.finfo(logs.dtype).eps) ** 0.25
+        equivalent = jnp.exp(jnp.where(near_log, series, log_moment / power))
+        return Expectation(jnp.where(inside.all(axis=1), each, -jnp.inf), value, equivalent)

@@ -1,7 +1,10 @@
-"""Checking any candidate against the optimality conditions, on a fine grid of its own."""
+"""Checking any candidate against the optimality conditions of the paper's Theorem 3.10.
+
+It has nodes of its own, and shares no grid code with a solver, so that a fault there cannot pass.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,11 +15,27 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._model.part import in_one_precision
 from .._model.problem import Problem
 from .._numerics import normal
+from .._numerics.chain import least_above
 from .._numerics.ellipsoid import maximise
-from .._numerics.quadrature import Quadrature
-from .cheapest import cheapest_layers, sums_above
-from .projected_gradient.grid import Grid, build
-from .terms import Scalar, Terms, Vector
+from .._numerics.layers import cheapest_totals, layer_totals
+from .feasibility.cheapest import MULTIPLIER_REACH_UNDER_CAP
+from .quantile_problem import Coefficients, PerAverage, QuantileProblem, Scalar, Vector
+
+_TOLERANCE, _TOLERANCE_IN_FLOAT32 = 1e-5, 1e-3
+# Cells are fine out to where p rounds to 1, so that a kink inside one costs about 1e-7, and
+# coarser from there to where probabilities underflow.
+_FINE_REACH, _FINE_EDGES, _TAIL_EDGES = 8, 16_383, 1024
+# In a narrower cell, the candidate cannot know which side of a jump is meant.
+_NARROWEST_CELL = 1e-9
+# A ramp must reach a floor's jump at its very score, so a cell of this width is put just above.
+_CELL_AT_A_JUMP = 1e-7
+# A marginal value over e to this power fails the check anyway, and must not overflow.
+_LARGEST_LOG_VALUE = 25
+# The candidate is seen through p, which within so many roundings of 1 has too few digits.
+_ROUNDINGS_UNSEEN = 100
+# Layers that cost less than this share of the dearest would only multiply G's quadrature error.
+_NEGLIGIBLE_LAYER = 1e-4
+_MULTIPLIER_PRECISION = 1e-14
 
 
 class Verification(eqx.Module):
@@ -25,7 +44,7 @@ class Verification(eqx.Module):
     Attributes:
         budget: The gap between its price and x.
         monotonicity: The price of making it nondecreasing.
-        constraints: The price of bringing it within its bounds, or an average's shortfall.
+        constraints: The price of bringing it within its limits, or an average's shortfall.
         slack: How far G falls below zero: where more wealth is worth more than it costs.
         complementarity: How much Q rises where G is above zero.
         residual: The largest of those five.
@@ -55,10 +74,27 @@ def verify(
     log_multiplier: ArrayLike | None = None,
     tolerance: float | None = None,
 ) -> Verification:
-    """Check that `quantile`, a function of a vector of probabilities, and λ are optimal.
+    """Check that a quantile function and a multiplier are optimal for `problem`.
 
-    Give `log_multiplier` instead of `multiplier` where λ overflows. The multipliers of constraints
-    are inferred. The default `tolerance` is 1e-5, and 1e-3 in float32.
+    Use it on a result from elsewhere, or for a second opinion on one of ours. The multipliers of
+    constraints are inferred.
+
+    Args:
+        problem: The problem.
+        quantile: A function from a vector of probabilities to terminal wealth, in money.
+        multiplier: λ, the marginal value of the budget.
+        log_multiplier: log λ, to give instead where λ overflows.
+        tolerance: The largest relative error to accept; by default 1e-5, and 1e-3 in float32.
+
+    Returns:
+        The error in each optimality condition. The result is true if all are within `tolerance`.
+
+    Example:
+        >>> solution = rq.solve(problem)
+        >>> bool(rq.verify(problem, solution.quantile, solution.multiplier))
+        True
+        >>> bool(rq.verify(problem, solution.quantile, 1.01 * solution.multiplier))
+        False
     """
     if not isinstance(problem, Problem) or not callable(quantile):
         raise ValueError("verify takes a problem, a function such as solution.quantile, and λ")
@@ -71,85 +107,128 @@ def verify(
     given = jnp.asarray(log_multiplier if multiplier is None else multiplier, p.dtype)
     if given.ndim:
         raise ValueError(f"the multiplier must be one number, got shape {given.shape}")
-    errors = _errors(problem, q + 0 * p, given if multiplier is None else jnp.log(given))
     if tolerance is None:
-        tolerance = 1e-5 if p.dtype == jnp.float64 else 1e-3
-    residual = errors.max()
-    return Verification(*errors, residual=residual, success=residual <= tolerance)
+        tolerance = _TOLERANCE if p.dtype == jnp.float64 else _TOLERANCE_IN_FLOAT32
+    return _check(problem, q, given, multiplier is None, tolerance)
 
 
-def _grid(terms: Terms) -> Grid:
-    """Fine panels, and coarser ones out to where probabilities underflow."""
-    dtype = terms.x.dtype
-    tail = np.linspace(8, normal.farthest_score(dtype), 1024)[1:]
-    edges = np.concatenate([-tail[::-1], np.linspace(-8, 8, 16_383), tail])
-    # The barrier keeps XLA from building the grid while it compiles, which it does slowly.
-    return build(terms, Quadrature(2), jax.lax.optimization_barrier(jnp.asarray(edges, dtype)))
+class _Nodes(NamedTuple):
+    """The nodes of the two-point Gauss rule on fine cells, and the problem's data on them."""
+
+    z: Vector
+    log_mass: Vector  # -inf in a cell that is too narrow to count.
+    price: Vector
+    shares: Float[Array, "averages n"]
+    floor: Vector
+    log_growth: Vector | None
+    data: Coefficients
+
+    @classmethod
+    def of(cls, problem: QuantileProblem) -> "_Nodes":
+        dtype = problem.x.dtype
+        farthest = normal.farthest_score(dtype)
+        tail = np.linspace(_FINE_REACH, farthest, _TAIL_EDGES)[1:]
+        even = np.r_[-tail[::-1], np.linspace(-_FINE_REACH, _FINE_REACH, _FINE_EDGES), tail]
+        breaks = [scores for scores in problem.breaks() if scores is not None]
+        if problem.max_growth is not None:
+            jumps = (floor.breaks() for floor in problem.floors)
+            breaks += [scores + _CELL_AT_A_JUMP for scores in jumps if scores is not None]
+        # The barrier keeps XLA from building the nodes while it compiles, which it does slowly.
+        edges = jax.lax.optimization_barrier(jnp.asarray(even, dtype))
+        if breaks:
+            edges = jnp.sort(jnp.clip(jnp.concatenate([edges, *breaks]), -farthest, farthest))
+        middle, width = jnp.repeat(edges[1:] + edges[:-1], 2) / 2, jnp.repeat(jnp.diff(edges), 2)
+        z = middle + width * np.tile([-1, 1], edges.size - 1).astype(dtype) / 12**0.5
+        log_mass = jnp.log(width / 2) + normal.log_density(z)
+        log_mass = jnp.where(width > _NARROWEST_CELL, log_mass, -jnp.inf)
+        data = problem.at(z)
+        # Rounding may put a node of a cell of no width on either side of a floor's jump.
+        floor, log_growth = jax.lax.cummax(jnp.where(log_mass > -jnp.inf, data.floor, 0)), None
+        if (max_growth := problem.max_growth) is not None:
+            log_growth = max_growth * z
+            floor = least_above(floor, log_growth)
+        price = jnp.exp(log_mass + data.log_kernel)
+        shares = data.average_weights * jnp.exp(log_mass)[None]
+        return cls(z, log_mass, price, shares, floor, log_growth, data)
 
 
 @eqx.filter_jit
 def _probabilities(problem: Problem) -> Vector:
-    p = normal.cdf(_grid(Terms.of(in_one_precision(problem))).z)
+    p = normal.cdf(_Nodes.of(QuantileProblem.of(in_one_precision(problem))).z)
     return jnp.minimum(p, 1 - jnp.finfo(p.dtype).epsneg)
 
 
 @eqx.filter_jit
-def _errors(problem: Problem, q: Vector, log_multiplier: Scalar) -> Float[Array, "5"]:
-    terms = Terms.of(in_one_precision(problem))
-    grid = _grid(terms)
-    tiny = jnp.finfo(q.dtype).tiny ** 0.4
-    x = terms.x + tiny
-    # On a panel of no width the candidate cannot know which side of a jump is meant.
-    wide = jnp.repeat(jnp.diff(grid.edges), 2) > 1e-9
-    q, grid = (
-        jnp.where(wide, q, 0),
-        grid._replace(log_mass=jnp.where(wide, grid.log_mass, -jnp.inf)),
-    )
-    allowed = jnp.clip(q, grid.states.floor, terms.cap)
-    rising = jax.lax.cummax(allowed)
-    overspent = grid.price @ q - terms.x
+def _check(
+    problem: Problem, q: Array, multiplier: Scalar, is_logarithm: bool, tolerance: float
+) -> Verification:
+    stated = QuantileProblem.of(in_one_precision(problem))
+    nodes, log_multiplier = _Nodes.of(stated), multiplier if is_logarithm else jnp.log(multiplier)
+    tiny = _tiny(q)
+    x, price = stated.x + tiny, nodes.price
+    q = jnp.where(nodes.log_mass > -jnp.inf, q, 0)
+    bounded = jnp.clip(q, nodes.floor, stated.cap)
+    rising = allowed = jax.lax.cummax(bounded)
+    if nodes.log_growth is not None:
+        allowed = least_above(rising, nodes.log_growth)
+    if stated.cash_only is not None:
+        allowed = jnp.where(stated.cash_only, allowed[-1], allowed)
+
+    overspent = price @ q - stated.x
+    # At λ = 0 the budget need not all be spent.
     budget = jnp.where(log_multiplier == -jnp.inf, jnp.maximum(overspent, 0), jnp.abs(overspent))
-    monotonicity = grid.price @ (jax.lax.cummax(q) - q)
-    outside = grid.price @ jnp.abs(allowed - q) / x
-    short = (terms.least - grid.shares @ q) / (jnp.abs(terms.least) + tiny)
-    slack, complementarity = _stationarity(terms, grid, rising, log_multiplier)
+    monotonicity = price @ (jax.lax.cummax(q) - q)
+    outside = price @ (jnp.abs(bounded - q) + allowed - rising) / x
+    least = stated.least_averages
+    short = (least - nodes.shares @ q) / (jnp.abs(least) + tiny)
     constraints = jnp.maximum(outside, short.max(initial=0))
-    return jnp.stack([budget / x, monotonicity / x, constraints, slack, complementarity])
+    stationarity = _stationarity(stated, nodes, allowed, log_multiplier)
+    errors = jnp.stack([budget / x, monotonicity / x, constraints, *stationarity])
+    return Verification(*errors, residual=errors.max(), success=errors.max() <= tolerance)
 
 
-def _stationarity(terms: Terms, grid: Grid, q: Vector, log_multiplier: Scalar) -> Float[Array, "2"]:
-    """The violations of G ≥ 0 and of G dQ = 0, in the form that allows for constraints.
+def _stationarity(
+    problem: QuantileProblem, nodes: _Nodes, q: Vector, log_multiplier: Scalar
+) -> Float[Array, "2"]:
+    """The violations of G ≥ 0 and of G dQ = 0, in the form (3.11) that allows for constraints.
 
-    Q is a pile of layers of wealth, each covering the states from some p up, and G(p) is the net
-    cost of such a layer. Q is optimal if no layer could begin somewhere cheaper that the floor
-    allows, and none under the cap is worth adding.
+    Q is a sum of layers of wealth, each covering the states from some p up, and G(p) is the net
+    cost of such a layer. Q is optimal if no layer under the cap is worth adding, and no other
+    payoff of its height that the constraints allow has a lower net cost.
     """
-    tiny = jnp.finfo(q.dtype).tiny ** 0.4
-    log_gain = grid.states.marginal(q)[0] - log_multiplier
-    gain = jnp.exp(jnp.minimum(grid.log_mass + log_gain, 25))
+    log_value = nodes.log_mass + nodes.data.integrand.log_marginal(q)[0] - log_multiplier
+    value = jnp.exp(jnp.minimum(log_value, _LARGEST_LOG_VALUE))
+    value = jnp.where(nodes.log_mass > -jnp.inf, value, 0)
     # Where p rounds to 1 the candidate cannot be seen, so it is taken to rise wherever that pays.
-    unseen = normal.cdf(-grid.z) < 100 * jnp.finfo(q.dtype).eps
-    gain = jnp.where(unseen, jnp.minimum(gain, grid.price), gain)
-    tops = sums_above(jnp.vstack([grid.price - gain, grid.shares, grid.price]))
-    # Layers so high that they cost next to nothing would multiply the quadrature error in G.
-    worth = q * tops[-1, :-1]
-    ceiling = jnp.max(jnp.where(worth >= 1e-4 * worth.max(), q, 0))
-    held, floor = jnp.minimum(q, ceiling), jnp.minimum(grid.states.floor, ceiling)
-    actual = tops[:-1, :-1] @ jnp.diff(held, prepend=jnp.zeros(1, q.dtype))
-    spare = jnp.maximum(grid.shares @ q - terms.least, 0)
-    room = jnp.where(q[-1] < terms.cap, 1 / tops[-1, 0], 0)
-    size = (grid.price + gain) @ held / 2 + tiny
+    unseen = normal.cdf(-nodes.z) < _ROUNDINGS_UNSEEN * jnp.finfo(q.dtype).eps
+    value = jnp.where(unseen, jnp.minimum(value, nodes.price), value)
+    rows = jnp.vstack([nodes.price - value, nodes.shares])
+    if problem.cash_only is not None:  # Then the only layer is the one that covers every state.
+        whole = jnp.zeros_like(rows).at[:, 0].set(rows.sum(axis=1))
+        rows = jnp.where(problem.cash_only, whole, rows)
+    layers, sure_price = layer_totals(rows, nodes.log_growth), nodes.price.sum()
 
-    def violations(subsidies: Float[Array, " averages"]) -> Float[Array, "2"]:
-        signs = jnp.append(jnp.ones(1, q.dtype), -subsidies)
-        slack = signs @ tops[:-1]
-        best = cheapest_layers(tops[:-1], jax.lax.stop_gradient(slack), floor, ceiling)
-        gap = signs @ (actual - best) + subsidies @ spare
-        return jnp.abs(jnp.stack([slack.min() * room, gap / size]))
+    worth = q * layer_totals(nodes.price[None])[0, :-1]
+    ceiling = jnp.max(jnp.where(worth >= _NEGLIGIBLE_LAYER * worth.max(), q, 0))
+    clipped, floor = jnp.minimum(q, ceiling), jnp.minimum(nodes.floor, ceiling)
+    spare = jnp.maximum(nodes.shares @ q - problem.least_averages, 0)
+    may_add = jnp.where(q[-1] < problem.cap, 1 / sure_price, 0)
+    size = (nodes.price + value) @ clipped / 2 + _tiny(q)
 
-    subsidies = jnp.zeros(len(terms.averages), q.dtype)
-    if terms.averages:
-        merit = jax.value_and_grad(lambda subsidies: -violations(subsidies).sum())
-        reach = (1e4 if terms.caps else 2) * tops[-1, 0]
-        subsidies = maximise(merit, subsidies.size, reach, 1e-14)
-    return violations(subsidies)
+    def violations(average_multipliers: PerAverage) -> Float[Array, "2"]:
+        factors = jnp.append(jnp.ones(1, q.dtype), -average_multipliers)
+        best = cheapest_totals(rows, factors @ rows, floor, ceiling, nodes.log_growth)
+        gap = factors @ (rows @ clipped - best) + average_multipliers @ spare
+        return jnp.abs(jnp.stack([jnp.min(factors @ layers) * may_add, gap / size]))
+
+    multipliers = jnp.zeros(len(problem.averages), q.dtype)
+    if problem.averages:
+        merit = jax.value_and_grad(lambda multipliers: -violations(multipliers).sum())
+        reach = (MULTIPLIER_REACH_UNDER_CAP if problem.caps else 2) * sure_price
+        multipliers = maximise(merit, multipliers.size, reach, _MULTIPLIER_PRECISION).point
+    return violations(multipliers)
+
+
+def _tiny(like: Array) -> float:
+    """An amount of money that is nothing, but is far above the margin over a pole at zero."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.4

@@ -101,3 +101,8 @@ def count_below(points: Vector, knots: Array) -> Int[Array, " n"]:
         return jnp.searchsorted(knots, points).astype(jnp.int32)
 
     return jax.lax.platform_dependent(points, knots, cpu=merge, default=bisect)
+
+
+def solve_small(matrix: Float[Array, "k k"], vector: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Solve a linear system, without a library call when it is one equation."""
+    return vector / matrix[0] if vector.size == 1 else jnp.linalg.solve(matrix, vector)

@@ -1,6 +1,7 @@
-"""The multipliers of linear constraints such as expected shortfall, by a guarded Newton method.
+"""The multipliers of averages, such as an expected shortfall, by a guarded Newton method.
 
-Each enters as a *subsidy* ν/λ on the price of wealth in the states that its average covers.
+For given multipliers the ascent finds q and λ. Each average then falls short of its least value by
+some amount, which is the gradient of a concave dual function; this finds that function's maximum.
 """
 
 from collections.abc import Callable
@@ -8,135 +9,155 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Int
 
+from ..._numerics.layers import cheapest_totals, layer_totals
 from ..._numerics.projection import block_totals
-from ..._xla.vectors import combine, dot
-from ..cheapest import cheapest_layers, sums_above
-from ..terms import Scalar, Terms
-from .ascent import Iterate, net_price
-from .grid import Grid
+from ..._xla.vectors import combine, dot, solve_small
+from ..grid import Grid
+from ..quantile_problem import PerAverage, QuantileProblem, Scalar
+from .ascent import Iterate
+from .lagrangian import block_shape, net_price
 
-Subsidies = Float[Array, " averages"]
+# So many halvings take any step down to the rounding of the multipliers.
+_MAX_HALVINGS = 50
+# One step closes the distance to the edge of the dual's domain by a factor e³ at the most.
+_FASTEST_APPROACH = 3
+# A step that overshoots is cut back to between these shares of it, as in a backtracking search.
+_LEAST_CUT_BACK, _MOST_CUT_BACK = 0.25, 0.5
 
 
 class _Search(NamedTuple):
-    now: Iterate
-    origin: Subsidies  # Where the present step began.
-    origin_miss: Subsidies
-    radius: Scalar
-    trial: Subsidies
+    iterate: Iterate
+    origin: PerAverage  # The multipliers from which the present step began.
+    origin_shortfalls: PerAverage
+    trust_radius: Scalar
+    trial: PerAverage
     error: Scalar
 
 
+class _Halving(NamedTuple):
+    trial: PerAverage
+    count: Int[Array, ""]
+
+
 def meet_averages(
-    terms: Terms,
+    problem: QuantileProblem,
     grid: Grid,
     ascend: Callable[[Iterate], Iterate],
     start: Iterate,
-    budgeted: bool,
+    has_budget: bool,
     tolerance: Scalar,
     max_steps: int,
 ) -> Iterate:
-    """Call `ascend` with better and better subsidies, until every average is met."""
+    """Call `ascend` with better and better multipliers, until every average is met."""
     eps = jnp.finfo(grid.z.dtype).eps
-    tops = sums_above(jnp.vstack([grid.price, grid.shares]))
-    total, floor = tops[0, 0], grid.states.floor
+    layers = layer_totals(jnp.vstack([grid.price, grid.shares]), grid.log_growth)
+    layer_prices, layer_shares = layers[0], layers[1:]
 
-    def room(subsidies: Subsidies, direction: Subsidies) -> Scalar:
-        """Without a cap, the Lagrangian is bounded only while every top stretch has a price."""
-        rate, net = combine(direction, tops[1:]), tops[0] - combine(subsidies, tops[1:])
-        return jnp.min(jnp.where((rate > 0) & (not terms.caps), net / rate, jnp.inf))
+    def room(multipliers: PerAverage, direction: PerAverage) -> Scalar:
+        """The longest step. Without a cap, L is bounded only while every layer has a net price."""
+        fall = combine(direction, layer_shares)
+        net = layer_prices - combine(multipliers, layer_shares)
+        return jnp.min(jnp.where((fall > 0) & (not problem.caps), net / fall, jnp.inf))
 
-    def affordable(safe: Subsidies, trial: Subsidies) -> Subsidies:
+    def affordable(safe: PerAverage, trial: PerAverage) -> PerAverage:
         """`trial`, drawn towards `safe` until what it buys however great λ is fits the budget."""
 
-        def too_dear(state: tuple[Array, Subsidies]) -> Array:
-            net = tops[0] - combine(state[1], tops[1:])
-            ceiling = terms.cap if terms.caps else floor[-1]
-            return (cheapest_layers(tops[:1], net, floor, ceiling)[0] >= terms.x) & (state[0] < 50)
+        def too_dear(state: _Halving) -> Array:
+            ceiling = problem.cap if problem.caps else grid.floor[-1]
+            net = net_price(grid, state.trial)
+            cost = cheapest_totals(grid.price[None], net, grid.floor, ceiling, grid.log_growth)
+            return (cost[0] >= problem.x) & (state.count < _MAX_HALVINGS)
 
-        def retreat(state: tuple[Array, Subsidies]) -> tuple[Array, Subsidies]:
-            return state[0] + 1, 0.5 * (safe + state[1])
+        def halve(state: _Halving) -> _Halving:
+            return _Halving(0.5 * (safe + state.trial), state.count + 1)
 
-        if not budgeted or not (terms.caps or terms.floors or grid.states.pole is not None):
+        has_bounds = problem.caps or problem.floors or grid.data.integrand.pole is not None
+        if not (has_budget and has_bounds):
             return trial
-        return jax.lax.while_loop(too_dear, retreat, (jnp.int32(0), trial))[1]
+        return jax.lax.while_loop(too_dear, halve, _Halving(trial, jnp.int32(0))).trial
 
     def step(search: _Search) -> _Search:
-        now = ascend(search.now._replace(subsidies=search.trial))
-        subsidies = now.subsidies
-        miss = terms.least - dot(grid.shares, now.q)
-        active = (subsidies > 0) | (miss > 0)
-        error = jnp.max(
-            jnp.where(active, jnp.abs(miss) / (jnp.abs(terms.least) + eps * terms.x), 0)
-        )
+        multipliers = affordable(search.iterate.average_multipliers, search.trial)
+        iterate = ascend(search.iterate._replace(average_multipliers=multipliers))
+        least = problem.least_averages
+        shortfalls = least - dot(grid.shares, iterate.q)
+        active = (multipliers > 0) | (shortfalls > 0)
+        relative = jnp.abs(shortfalls) / (jnp.abs(least) + eps * problem.x)
+        error = jnp.max(jnp.where(active, relative, 0))
 
-        direction = _newton_direction(grid, now, miss, active, budgeted)
-        # Wealth grows like the logarithm of the distance to the bound, so approach it that way.
-        bound = room(subsidies, direction)
-        length = jnp.where(bound < jnp.inf, bound * -jnp.expm1(-jnp.minimum(1 / bound, 3)), 1)
-        length = jnp.minimum(length, search.radius / jnp.abs(direction).max())
-        zero_at = jnp.where(direction < 0, -subsidies / direction, jnp.inf)
+        direction = _newton_direction(grid, iterate, shortfalls, active, has_budget)
+        # Wealth grows like the logarithm of the distance to the domain's edge, so near it that way.
+        edge = room(multipliers, direction)
+        approach = edge * -jnp.expm1(-jnp.minimum(1 / edge, _FASTEST_APPROACH))
+        length = jnp.where(edge < jnp.inf, approach, 1)
+        length = jnp.minimum(length, search.trust_radius / jnp.abs(direction).max())
+        zero_at = jnp.where(direction < 0, -multipliers / direction, jnp.inf)
         length = jnp.minimum(length, zero_at.min())
-        ahead = jnp.where(zero_at <= length, 0, subsidies + length * direction)
+        ahead = jnp.where(zero_at <= length, 0, multipliers + length * direction)
 
-        taken = subsidies - search.origin
-        before, after = dot(taken, search.origin_miss), dot(taken, miss)
+        # The dual's slope along the last step says whether that step went well past the maximum.
+        taken = multipliers - search.origin
+        before, after = dot(taken, search.origin_shortfalls), dot(taken, shortfalls)
         overshot = after < -0.5 * before
-        back = search.origin + taken * jnp.clip(before / (before - after), 0.25, 0.5)
-        trial = affordable(subsidies, jnp.where(overshot, back, ahead))
-        stride = jnp.abs(taken).max()
-        radius = jnp.where(overshot, 0.5 * stride, jnp.maximum(search.radius, 2 * stride))
-        # Next to the bound, one unit of rounding in a subsidy can outweigh the tolerance.
-        resolved = jnp.all(jnp.abs(trial - subsidies) <= 2 * eps * subsidies)
-        error = jnp.where(resolved, jnp.where(error < eps**0.4, 0, jnp.nan), error)
-        origin, origin_miss = (
-            jnp.where(overshot, old, new)
-            for old, new in ((search.origin, subsidies), (search.origin_miss, miss))
-        )
-        return _Search(now, origin, origin_miss, radius, trial, error)
+        share = jnp.clip(before / (before - after), _LEAST_CUT_BACK, _MOST_CUT_BACK)
+        trial = jnp.where(overshot, search.origin + share * taken, ahead)
+        size = jnp.abs(taken).max()
+        radius = jnp.where(overshot, 0.5 * size, jnp.maximum(search.trust_radius, 2 * size))
+        # Next to the edge, one unit of rounding in a multiplier can outweigh the tolerance. The
+        # result then stands if it has six digits, and is a failure if not.
+        at_rounding = jnp.all(jnp.abs(trial - multipliers) <= 2 * eps * multipliers)
+        error = jnp.where(at_rounding, jnp.where(error < eps**0.4, 0, jnp.nan), error)
+        origin = jnp.where(overshot, search.origin, multipliers)
+        origin_shortfalls = jnp.where(overshot, search.origin_shortfalls, shortfalls)
+        return _Search(iterate, origin, origin_shortfalls, radius, trial, error)
 
     def unfinished(search: _Search) -> Array:
-        return (search.error > tolerance) & (search.now.steps < max_steps)
+        return (search.error > tolerance) & (search.iterate.steps < max_steps)
 
-    # A finer grid can draw the bound in past the subsidies that a coarser one found.
-    subsidies = start.subsidies
-    subsidies *= jnp.minimum(1, room(0 * subsidies, subsidies) * (1 - eps**0.6))
-    subsidies = affordable(0 * subsidies, subsidies)
-    first = _Search(
-        start, subsidies, 0 * subsidies, total, subsidies, jnp.full_like(total, jnp.inf)
-    )
+    # A finer grid can draw the domain's edge in, past the multipliers that a coarser one found.
+    zeros = jnp.zeros_like(start.average_multipliers)
+    inside = room(zeros, start.average_multipliers) * (1 - eps**0.6)
+    trial = start.average_multipliers * jnp.minimum(1, inside)
+    sure_unit = layer_prices[0]
+    start = start._replace(average_multipliers=zeros)
+    first = _Search(start, zeros, zeros, sure_unit, trial, jnp.full_like(sure_unit, jnp.inf))
     found = jax.lax.while_loop(unfinished, step, first)
     unmet = jnp.where(found.error <= tolerance, 0, jnp.inf)
-    return found.now._replace(error=found.now.error + unmet)
+    return found.iterate._replace(error=found.iterate.error + unmet)
 
 
 def _newton_direction(
-    grid: Grid, now: Iterate, miss: Subsidies, active: Array, budgeted: bool
-) -> Subsidies:
-    """The change of subsidies that closes `miss` if the blocks stay and λ keeps the budget."""
-    limits = jnp.finfo(miss.dtype)
-    prices, *shares = block_totals((net_price(grid, now.subsidies), *grid.shares), now.last)
-    responses = [now.give / jnp.maximum(prices, limits.tiny**0.5) * share for share in shares]
-    if budgeted:
-        spending = jnp.maximum(dot(grid.price, now.give), limits.tiny)
-        responses = [each - now.give * (dot(grid.price, each) / spending) for each in responses]
-    slopes = jnp.stack([dot(grid.shares, each) for each in responses], axis=1)
-    identity = jnp.eye(miss.size, dtype=miss.dtype)
+    grid: Grid,
+    iterate: Iterate,
+    shortfalls: PerAverage,
+    active: Bool[Array, " averages"],
+    has_budget: bool,
+) -> PerAverage:
+    """The change of multipliers that ends the `shortfalls`, if blocks stay and λ keeps the budget."""
+    limits, sensitivity = jnp.finfo(shortfalls.dtype), iterate.sensitivity
+    rows = (net_price(grid, iterate.average_multipliers), *grid.shares)
+    if (shape := block_shape(grid, iterate.q, iterate.last)) is not None:
+        rows = tuple(shape * row for row in rows)
+    prices, *shares = block_totals(rows, iterate.last)
+    responses = [sensitivity / jnp.maximum(prices, limits.tiny**0.5) * share for share in shares]
+    if has_budget:
+        spending = jnp.maximum(dot(grid.price, sensitivity), limits.tiny)
+        responses = [each - sensitivity * (dot(grid.price, each) / spending) for each in responses]
+    jacobian = jnp.stack([dot(grid.shares, each) for each in responses], axis=1)
+    identity = jnp.eye(shortfalls.size, dtype=shortfalls.dtype)
     # Where an average does not respond, this makes a long step, which the caller cuts short.
-    damping = limits.eps**0.8 * jnp.abs(slopes).max() + limits.eps * jnp.abs(miss).max()
-    slopes += (damping + limits.tiny) * identity
-    direction = jnp.zeros_like(miss)
-    for _ in range(miss.size):
-        active &= (now.subsidies > 0) | (direction >= 0)
-        system = jnp.where(active[:, None] & active[None], slopes, identity)
-        direction = solve_small(system, jnp.where(active, miss, 0))
-    direction = jnp.where((now.subsidies > 0) | (direction > 0), direction, 0)
-    steepest = jnp.where((now.subsidies > 0) | (miss > 0), miss, 0) / (damping + limits.tiny)
-    return jnp.where(dot(direction, miss) > 0, direction, steepest)
+    damping = limits.eps**0.8 * jnp.abs(jacobian).max() + limits.eps * jnp.abs(shortfalls).max()
+    damping += limits.tiny
+    jacobian += damping * identity
 
-
-def solve_small(matrix: Float[Array, "k k"], vector: Float[Array, " k"]) -> Float[Array, " k"]:
-    """Solve a linear system, without a library call when it is one equation."""
-    return vector / matrix[0] if vector.size == 1 else jnp.linalg.solve(matrix, vector)
+    # A multiplier at zero that would turn negative leaves the system, which is solved again.
+    positive, direction = iterate.average_multipliers > 0, jnp.zeros_like(shortfalls)
+    for _ in range(shortfalls.size):
+        active &= positive | (direction >= 0)
+        system = jnp.where(active[:, None] & active[None], jacobian, identity)
+        direction = solve_small(system, jnp.where(active, shortfalls, 0))
+    direction = jnp.where(positive | (direction > 0), direction, 0)
+    steepest = jnp.where(positive | (shortfalls > 0), shortfalls, 0) / damping
+    return jnp.where(dot(direction, shortfalls) > 0, direction, steepest)

@@ -1,4 +1,7 @@
-"""The optimal quantile between the nodes: the free curve, clipped to its neighbours."""
+"""The optimal quantile between the nodes: the free curve, clipped to what its neighbours allow.
+
+The free curve is the paper's 𝔖(λ Qρ(1-p), p) of (3.17): the q at which V_x equals λ times the price.
+"""
 
 import dataclasses
 
@@ -10,12 +13,22 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._model.problem import Problem
 from ..._numerics import normal
 from ..._numerics.quadrature import Quadrature
-from ..._numerics.roots import bracketed_newton, divide_by_slope
+from ..._numerics.roots import bracketed_newton, with_implicit_derivative
+from ..._xla.vectors import combine, take
 from ..failure import constant
+from ..grid import Grid, build, pieces_of
+from ..quantile_problem import Coefficients, PerAverage, QuantileProblem, Scalar, Vector
 from ..solution import AbstractCurve
-from ..terms import Scalar, States, Terms, Vector, moved
-from .ascent import net_price
-from .grid import Grid, build, pieces_of
+from .blocks import after_newton_step
+from .lagrangian import net_price
+
+# The values of `GridCurve.corner`.
+BUDGET_EXHAUSTED, NO_CORNER, BUDGET_AMPLE = -1, 0, 1
+
+# An infinite score stands for one this far beyond the last at which a probability is not zero.
+_BEYOND_FARTHEST = 3
+# Unused edges wait at the top of the grid, as panels of no width. This is below them.
+_BELOW_THE_TOP = 1e-4
 
 
 class GridCurve(AbstractCurve):
@@ -24,19 +37,19 @@ class GridCurve(AbstractCurve):
     edges: Float[Array, " edges"]
     q: Vector
     log_multiplier: Scalar
-    subsidies: Float[Array, " averages"]
-    held: Bool[Array, " n"]
-    corner: Int[Array, ""]  # -1 if the floor takes the whole budget, 1 if the cap leaves some.
+    average_multipliers: PerAverage
+    active: Bool[Array, " n"]
+    corner: Int[Array, ""]  # Whether the floor takes the whole budget, or the cap leaves some.
     rule: Quadrature = eqx.field(static=True)
-    _terms: Terms | None = None
+    _problem: QuantileProblem | None = None
 
     def completed(self, problem: Problem) -> "GridCurve":
-        return dataclasses.replace(self, _terms=Terms.of(problem))
+        return dataclasses.replace(self, _problem=QuantileProblem.of(problem))
 
     @property
-    def terms(self) -> Terms:
-        assert self._terms is not None
-        return self._terms
+    def problem(self) -> QuantileProblem:
+        assert self._problem is not None
+        return self._problem
 
     def knots(self) -> Float[Array, " knots"]:
         return self._grid().edges
@@ -45,87 +58,111 @@ class GridCurve(AbstractCurve):
         return self._wealth(self._grid(), z)[0]
 
     def slack(self, z: Vector) -> Vector:
-        grid, q, size = self._grid(), self.q, self.rule.size
+        """G = H - λη of (3.18) and (3.19): the integral of price less marginal value above z."""
+        grid, q = self._grid(), self.q
         z = jnp.clip(z, grid.edges[0], grid.edges[-1])
         panel = self._panel(grid, z)
+        # The rest of z's own panel takes a quadrature of its own; z itself is its first point.
         nodes, weights = (row[None] for row in Quadrature(max(self.rule.order, 3)).table(z.dtype))
         width = (grid.edges[panel + 1] - z)[:, None]
         points = jnp.concatenate([z[:, None], z[:, None] + nodes * width], axis=1)
-        wealth, states = self._wealth(grid, points.ravel())
-        density = normal.log_density(points.ravel())
-        price = jnp.exp(density + states.log_price)
-        price -= self.subsidies @ states.weights * jnp.exp(density)
-        loss = price - self._gain(states, wealth, density)
-        partial = jnp.sum(weights * width * loss.reshape(points.shape)[:, 1:], axis=1)
+        wealth, data = self._wealth(grid, points.ravel())
+        log_density = normal.log_density(points.ravel())
+        price = jnp.exp(log_density + data.log_kernel)
+        price -= combine(self.average_multipliers, data.average_weights) * jnp.exp(log_density)
+        loss = price - self._marginal_value(data, wealth, log_density)
+        in_panel = jnp.sum(weights * width * loss.reshape(points.shape)[:, 1:], axis=1)
 
-        losses = net_price(grid, self.subsidies) - self._gain(grid.states, q, grid.log_mass)
+        losses = net_price(grid, self.average_multipliers)
+        losses -= self._marginal_value(grid.data, q, grid.log_mass)
         above = jnp.append(jax.lax.cumsum(losses, reverse=True), 0)
         # G starts from zero at a flat's end, unless a bound that lies ahead holds the flat.
-        wealth, floor = (a.reshape(points.shape)[:, 0] for a in (wealth, states.floor))
+        wealth, floor = (a.reshape(points.shape)[:, 0] for a in (wealth, data.floor))
         first, stop = (jnp.searchsorted(q, wealth, side=side) for side in ("left", "right"))
-        from_start = (wealth > floor) & (
-            (wealth >= self.terms.cap) | (wealth <= grid.states.floor[stop - 1])
-        )
-        slack = partial + above[(panel + 1) * size] - above[jnp.where(from_start, first, stop)]
-        multiplier = jnp.exp(reported(self.terms, self.log_multiplier, self.corner))
-        return jnp.where((stop > first) & self.held[stop - 1] & (slack > 0), multiplier * slack, 0)
+        bound_ahead = (wealth >= self.problem.cap) | (wealth <= grid.floor[stop - 1])
+        zero_at = jnp.where((wealth > floor) & bound_ahead, first, stop)
+        slack = in_panel + above[(panel + 1) * self.rule.size] - above[zero_at]
+        multiplier = jnp.exp(true_log_multiplier(self.problem, self.log_multiplier, self.corner))
+        on_flat = (stop > first) & self.active[stop - 1]
+        return jnp.where(on_flat & (slack > 0), multiplier * slack, 0)
 
-    def _gain(self, states: States, q: Vector, log_mass: Vector) -> Vector:
-        return jnp.exp(log_mass + states.marginal(q)[0] - self.log_multiplier)
+    def _marginal_value(self, data: Coefficients, q: Vector, log_mass: Vector) -> Vector:
+        return jnp.exp(log_mass + data.integrand.log_marginal(q)[0] - self.log_multiplier)
 
     def _grid(self) -> Grid:
-        return build(self.terms, self.rule, self.edges)
+        return build(self.problem, self.rule, self.edges)
 
     def _panel(self, grid: Grid, z: Vector) -> Array:
         """The panel that z lies in, the upper one on an edge, and never one of no width."""
-        inside = jnp.clip(z, grid.edges[0], grid.edges[-1] - 1e-4)
+        inside = jnp.clip(z, grid.edges[0], grid.edges[-1] - _BELOW_THE_TOP)
         return jnp.searchsorted(grid.edges, inside, side="right") - 1
 
-    def _wealth(self, grid: Grid, z: Vector) -> tuple[Vector, States]:
-        q, size = self.q, self.rule.size
-        reach = normal.farthest_score(z.dtype) + 3
-        endless = (z == jnp.inf) & _is_unbounded(self.terms)
+    def _wealth(self, grid: Grid, z: Vector) -> tuple[Vector, Coefficients]:
+        problem = self.problem
+        at_cap = ((z == jnp.inf) & _has_free_states(problem)) | (self.corner == BUDGET_AMPLE)
+        reach = normal.farthest_score(z.dtype) + _BEYOND_FARTHEST
         z = jnp.where(jnp.isinf(z), jnp.where(z > 0, reach, -reach).astype(z.dtype), z)
         panel = self._panel(grid, z)
-        states = self.terms.at(z, pieces_of(grid.pieces, panel))
+        data = problem.at(z, pieces_of(grid.pieces, panel))
+        low, high = self._allowed(grid, z, panel, data.floor)
+        wealth = jnp.where(at_cap, problem.cap, self._free_curve(data, low, high))
+        least = data.floor if problem.max_growth is None else low
+        wealth = jnp.where(self.corner == BUDGET_EXHAUSTED, least, wealth)
+        if problem.cash_only is not None:
+            wealth = jnp.where(problem.cash_only, self.q[0], wealth)
+        return wealth, data
+
+    def _allowed(self, grid: Grid, z: Vector, panel: Array, floor: Vector) -> tuple[Vector, Vector]:
+        """The least and the most that Q can be at `z`, given the nodes on either side."""
+        q, size, cap = self.q, self.rule.size, self.problem.cap
         passed = jnp.sum(grid.z.reshape(-1, size)[panel] <= z[:, None], axis=1, dtype=panel.dtype)
         after = panel * size + passed
-        lowest = (passed == 0) & (grid.edges[panel] == grid.edges[0])
-        highest = (passed == size) & (grid.edges[panel + 1] == grid.edges[-1])
-        low = jnp.where(lowest | (q[after - 1] < states.floor), states.floor, q[after - 1])
-        high = jnp.where(highest, self.terms.cap, q[jnp.minimum(after, q.size - 1)])
-        wealth = _free_curve(states, self, low, jnp.where(high < low, low, high))
-        wealth = jnp.where(endless | (self.corner > 0), self.terms.cap, wealth)
-        return jnp.where(self.corner < 0, states.floor, wealth), states
+        left, right = jnp.maximum(after - 1, 0), jnp.minimum(after, q.size - 1)
+        is_lowest = (passed == 0) & (grid.edges[panel] == grid.edges[0])
+        is_highest = (passed == size) & (grid.edges[panel + 1] == grid.edges[-1])
+        low = jnp.where(is_lowest | (take(q, left) < floor), floor, take(q, left))
+        high = jnp.where(is_highest, cap, take(q, right))
+        if (max_growth := self.problem.max_growth) is not None:
+            largest = 0.5 * jnp.log(jnp.finfo(z.dtype).max)  # So that the product stays finite.
+            up_from_left, down_from_right = (
+                take(q, node) * jnp.exp(jnp.minimum(max_growth * (z - take(grid.z, node)), largest))
+                for node in (left, right)
+            )
+            low = jnp.where(~is_highest & (down_from_right > low), down_from_right, low)
+            high = jnp.where(~is_lowest & (up_from_left < high), up_from_left, high)
+        return low, jnp.where(high < low, low, high)
+
+    def _free_curve(self, data: Coefficients, low: Vector, high: Vector) -> Vector:
+        """The q with V_x(q) = λ · net price, clipped to [low, high]."""
+        paid = combine(self.average_multipliers, data.average_weights) * jnp.exp(-data.log_kernel)
+        has_price = paid < 1  # Else wealth is worth having whatever its marginal utility.
+        goal = self.log_multiplier + data.log_kernel + jnp.log(jnp.where(has_price, 1 - paid, 1))
+        integrand, fixed_goal, bottom, top = constant((data.integrand, goal, low, high))
+        # Newton's step squares the residual, which is then below rounding.
+        close = jnp.finfo(low.dtype).eps ** 0.6
+
+        def propose(q: Vector) -> tuple[Array, Vector, Array]:
+            log_marginal, aversion = integrand.log_marginal(q)
+            residual = log_marginal - fixed_goal
+            following = after_newton_step(q, residual / aversion, integrand.pole)[0]
+            following = jnp.clip(following, bottom, top)
+            return residual > 0, following, ~(jnp.abs(following - q) * aversion > close)
+
+        root = bracketed_newton(propose, bottom)
+        free = with_implicit_derivative(lambda q: data.integrand.log_marginal(q)[0] - goal, root)
+        return jnp.where((root >= top) | ~has_price, high, jnp.where(root <= bottom, low, free))
 
 
-def reported(terms: Terms, log_multiplier: Scalar, corner: Int[Array, ""]) -> Scalar:
+def true_log_multiplier(
+    problem: QuantileProblem, log_multiplier: Scalar, corner: Int[Array, ""]
+) -> Scalar:
     """log λ itself, for which a finite number stands in on the grid at a `corner`."""
-    endless = (corner < 0) & _is_unbounded(terms)
-    return jnp.where(corner > 0, -jnp.inf, jnp.where(endless, jnp.inf, log_multiplier))
+    infinite = (corner == BUDGET_EXHAUSTED) & _has_free_states(problem)
+    if problem.max_growth is not None:  # Those states cannot be bought alone.
+        infinite = jnp.asarray(False)
+    return jnp.where(corner == BUDGET_AMPLE, -jnp.inf, jnp.where(infinite, jnp.inf, log_multiplier))
 
 
-def _is_unbounded(terms: Terms) -> Bool[Array, ""]:
+def _has_free_states(problem: QuantileProblem) -> Bool[Array, ""]:
     """Whether the best states cost next to nothing, so that any budget buys wealth there."""
-    return terms.kernel.quantile(jnp.zeros_like(terms.x)) <= 0
-
-
-def _free_curve(states: States, curve: GridCurve, low: Vector, high: Vector) -> Vector:
-    """The q with V_x(q) = λ · price, clipped to [low, high]."""
-    eps = jnp.finfo(low.dtype).eps
-    share = 1 - curve.subsidies @ states.weights * jnp.exp(-states.log_price)
-    subsidised = share <= 0
-    goal = curve.log_multiplier + states.log_price + jnp.log(jnp.where(subsidised, 1, share))
-    fixed, fixed_goal, bottom, top = constant((states, goal, low, high))
-
-    def propose(q: Vector) -> tuple[Array, Vector, Array]:
-        log_marginal, aversion = fixed.marginal(q)
-        excess = log_marginal - fixed_goal
-        following = jnp.clip(moved(q, excess / aversion, fixed.pole)[0], bottom, top)
-        return excess > 0, following, ~(jnp.abs(following - q) * aversion > eps**0.6)
-
-    root = bracketed_newton(propose, bottom)
-    free = jax.lax.custom_root(
-        lambda q: states.marginal(q)[0] - goal, root, lambda _, root: root, divide_by_slope
-    )
-    return jnp.where((root >= top) | subsidised, high, jnp.where(root <= bottom, low, free))
+    return problem.kernel.quantile(jnp.zeros_like(problem.x)) <= 0

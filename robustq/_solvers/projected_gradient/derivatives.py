@@ -1,8 +1,8 @@
 """Implicit derivatives of the optimum, from its optimality conditions.
 
 With the blocks fixed, each block's level has one equation of its own, bordered by one for the
-budget and one per binding average: O(n), and no matrix larger than the constraints. The cuts move
-with the boundaries, which first derivatives do not notice and second ones do.
+budget and one per binding average: O(n), and no matrix larger than the constraints. The edges on
+free boundaries move with them, which first derivatives do not notice and second ones do.
 """
 
 from typing import Any, NamedTuple
@@ -10,16 +10,20 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..._numerics.projection import block_sum
+from ..._numerics.projection import Labels, block_sum
 from ..._numerics.quadrature import Quadrature
-from ..._xla.vectors import combine, dot, take
-from ..terms import Scalar, Terms, Vector
-from .averages import solve_small
-from .boundaries import departure, followed_floor, springs_at
-from .grid import Grid, pieces_of
-from .passes import Layout, Pass
+from ..._xla.vectors import combine, dot, solve_small, take
+from ..failure import constant
+from ..grid import Grid, pieces_of
+from ..quantile_problem import PerAverage, QuantileProblem, Scalar, Vector
+from .boundaries import LARGEST_RESIDUAL, PerBoundary, boundary_term, departure, followed_floor
+from .ramps import Ramps
+from .refinement import GridSolution, Layout
+
+# A boundary moves only if it is on a simple zero: within this distance of one, and with this slope.
+_NEAR_A_ZERO, _LEAST_SLOPE = 1e-2, 1e-6
 
 
 class Optimum(NamedTuple):
@@ -27,143 +31,208 @@ class Optimum(NamedTuple):
 
     q: Vector
     log_multiplier: Scalar
-    subsidies: Float[Array, " averages"]
-    cuts: Float[Array, " cuts"]
+    average_multipliers: PerAverage
+    boundaries: PerBoundary
 
-    def layout(self, found: Pass) -> Layout:
-        return found.layout._replace(cuts=found.layout.cuts._replace(z=self.cuts))
+    def layout(self, found: GridSolution) -> Layout:
+        return found.layout._replace(boundaries=found.layout.boundaries._replace(z=self.boundaries))
 
 
 @eqx.filter_custom_jvp
-def attach(
-    inputs: tuple[Terms, Scalar | None], *, found: Pass, rule: Quadrature, moving: bool = False
+def differentiable_optimum(
+    inputs: tuple[QuantileProblem, Scalar | None],
+    *,
+    found: GridSolution,
+    rule: Quadrature,
+    boundaries_move: bool = False,
 ) -> Optimum:
-    """The optimum in `found`, as a differentiable function of the terms and a given log λ.
+    """The optimum in `found`, as a differentiable function of the problem and a given log λ.
 
-    The cuts stay put in a first derivative, unless `moving`. In any further one they move.
+    The boundaries stay put in a first derivative, unless `boundaries_move`. In any further one
+    they move.
     """
     best = found.optimum
-    return Optimum(best.q, best.log_multiplier, best.subsidies, found.layout.cuts.z)
+    return Optimum(best.q, best.log_multiplier, best.average_multipliers, found.layout.boundaries.z)
 
 
-@attach.def_jvp
-def _attach_jvp(
+@differentiable_optimum.def_jvp
+def _optimum_jvp(
     primals: tuple[Any],
     tangents: tuple[Any],
     *,
-    found: Pass,
+    found: GridSolution,
     rule: Quadrature,
-    moving: bool = False,
+    boundaries_move: bool = False,
 ) -> tuple[Optimum, Optimum]:
-    (terms, given), (d_terms, d_given) = primals[0], tangents[0]
-    optimum = attach(primals[0], found=found, rule=rule, moving=True)
-    best, last, dtype = found.optimum, found.optimum.last, optimum.q.dtype
+    (problem, given), (d_problem, d_given) = primals[0], tangents[0]
+    optimum = differentiable_optimum(primals[0], found=found, rule=rule, boundaries_move=True)
+    best, ramps = found.optimum, None
+    if problem.max_growths:
+        fixed = constant(problem)
+        ramps = Ramps.of(found.layout.grid(fixed, rule), best, fixed.cap)
+    groups = best.last if ramps is None else ramps.groups
 
-    def conditions(terms: Terms, cuts: Array) -> tuple[_Conditions, _Slopes, Grid]:
-        return _conditions(terms, optimum._replace(cuts=cuts), found, rule)
+    def conditions(problem: QuantileProblem, boundaries: PerBoundary) -> _Evaluation:
+        return _evaluate(problem, optimum._replace(boundaries=boundaries), found, rule, groups)
 
-    (at, slopes, grid), (change, _, _) = eqx.filter_jvp(
-        lambda terms: conditions(terms, optimum.cuts), (terms,), (d_terms,)
+    at, (change, _, _) = eqx.filter_jvp(
+        lambda problem: conditions(problem, optimum.boundaries), (problem,), (d_problem,)
     )
-    change = _Conditions(
-        *(jnp.zeros_like(a) if d is None else d for a, d in zip(at, change, strict=True))
-    )
-    columns = [slopes.curvature, slopes.stiffness, -slopes.gain, slopes.shares.T]
-    sums = block_sum(jnp.column_stack(columns), last)
-    movable = ((best.give > 0) | (sums[:, 1] > 0)) & (sums[:, 0] > 0)
-    compliance = jnp.where(movable, 1 / jnp.where(movable, sums[:, 0], 1), 0)
-    responses = compliance[:, None] * sums[:, 2:]  # Of q to log λ and to each subsidy.
-    direct = jnp.where(movable, compliance * block_sum(change.excess, last), change.bound)
+    change = jax.tree.map(lambda a, d: jnp.zeros_like(a) if d is None else d, at.conditions, change)
+    slopes, grid = at.slopes, at.grid
 
-    rows = jnp.vstack([grid.price, grid.shares])
-    system = rows @ responses
-    binding = jnp.append(given is None, best.subsidies > 0) & (jnp.diag(system) != 0)
-    system = jnp.where(binding[:, None], system, jnp.eye(binding.size, dtype=dtype))
-    wanted = jnp.where(binding, -change.totals - rows @ direct, 0)
-    if d_given is not None:
-        wanted = wanted.at[0].set(d_given)
-    d_multipliers = solve_small(system, wanted)
+    # How q responds to the problem's change, and to a unit of log λ and of each other multiplier.
+    forces = jnp.column_stack([-slopes.marginal_value, slopes.shares.T])
+    if ramps is None:
+        blocks = _FlatBlocks.of(slopes, best.sensitivity, best.last)
+        direct = blocks.respond_to_change(change)
+        responses = blocks.compliance[:, None] * block_sum(forces, best.last)
+    else:
+        blocks = None
+        system = ramps.linearised(optimum.q, at.conditions.gradient, slopes.curvature, grid)
+        direct = system.respond_to_change(change.gradient, change.bound, change.log_growth)
+        responses = system.respond(forces)
+
+    binding = jnp.append(given is None, best.average_multipliers > 0)
+    d_multipliers = _multipliers_tangent(grid, responses, direct, change.totals, binding, d_given)
     d_q = direct + responses @ d_multipliers
-    tangent = Optimum(d_q, d_multipliers[0], d_multipliers[1:], jnp.zeros_like(optimum.cuts))
-    if not (moving and optimum.cuts.size):
+    tangent = Optimum(d_q, d_multipliers[0], d_multipliers[1:], jnp.zeros_like(optimum.boundaries))
+    if blocks is None or not (boundaries_move and optimum.boundaries.size):
         return optimum, tangent
 
-    followed = followed_floor(terms, grid, best)
-    d_cuts = _move_cuts(terms, d_terms, grid, rule, found, followed, optimum, tangent)
-    # Nodes beside a cut slide along the free curve, or along the floor that they follow.
-    change = jax.jvp(lambda cuts: conditions(terms, cuts)[0], (optimum.cuts,), (d_cuts,))[1]
-    slide = jnp.where(best.held, 0, compliance * block_sum(change.excess, last))
-    slide = jnp.where((followed > 0) & ~movable, change.bound, slide)
-    return optimum, tangent._replace(q=d_q + slide, cuts=d_cuts)
+    followed = followed_floor(problem, grid, best)
+    d_boundaries = _boundaries_tangent(
+        (problem, optimum), (d_problem, tangent), grid, rule, found, followed
+    )
+    # Nodes beside a boundary slide along the free curve, or along the floor that they follow.
+    change = jax.jvp(
+        lambda z: conditions(problem, z).conditions, (optimum.boundaries,), (d_boundaries,)
+    )[1]
+    slides = jnp.where(blocks.movable, ~best.active, followed > 0)
+    d_q += jnp.where(slides, blocks.respond_to_change(change), 0)
+    return optimum, tangent._replace(q=d_q, boundaries=d_boundaries)
 
 
 class _Conditions(NamedTuple):
     """What must stay as it is when the problem changes."""
 
-    excess: Vector  # Sums to zero over a block that is off its bounds.
-    bound: Vector  # Equals q on a block that is not.
+    gradient: Vector  # The Lagrangian's. It sums to zero over a block that is off its bounds.
+    bound: Vector  # Equals q where a block is not.
+    log_growth: Vector  # Rises as log q does along a ramp.
     totals: Float[Array, " 1+averages"]  # The budget and each average, less what they must be.
 
 
 class _Slopes(NamedTuple):
-    """How fast `excess` falls with q and with log λ, and rises with the subsidies."""
+    """How fast the gradient falls with q and with log λ, and rises with the other multipliers."""
 
     curvature: Vector
-    stiffness: Vector  # The springs' part in `curvature`.
-    gain: Vector
+    boundary_curvature: Vector  # The boundary term's part in `curvature`.
+    marginal_value: Vector
     shares: Float[Array, "averages n"]
 
 
-def _conditions(
-    terms: Terms, optimum: Optimum, found: Pass, rule: Quadrature
-) -> tuple[_Conditions, _Slopes, Grid]:
-    q, log_multiplier, subsidies, _ = optimum
+class _Evaluation(NamedTuple):
+    conditions: _Conditions
+    slopes: _Slopes
+    grid: Grid
+
+
+def _evaluate(
+    problem: QuantileProblem, optimum: Optimum, found: GridSolution, rule: Quadrature, groups: Labels
+) -> _Evaluation:
+    """The optimality conditions at `optimum`. The nodes of each of `groups` share a scale."""
+    q, log_multiplier, average_multipliers, _ = optimum
     layout, best = optimum.layout(found), found.optimum
-    grid = layout.grid(terms, rule)
-    states = grid.states
-    # Each block's equation is divided by its price, which keeps far tails from underflowing.
-    scale = block_sum(jax.lax.stop_gradient(grid.price), best.last) + jnp.finfo(q.dtype).tiny
+    grid = layout.grid(problem, rule)
+    # Each equation is divided by its price, which keeps the far tails from underflowing.
+    scale = block_sum(jax.lax.stop_gradient(grid.price), groups) + jnp.finfo(q.dtype).tiny
     # On the free curve the mass drops out; there, a panel of no width would amplify rounding.
-    log_mass = jnp.where(best.held, grid.log_mass, jax.lax.stop_gradient(grid.log_mass))
+    log_mass = jnp.where(best.active, grid.log_mass, jax.lax.stop_gradient(grid.log_mass))
     log_mass -= jnp.log(scale)
-    log_marginal, aversion = states.marginal(q)
-    gain = jnp.exp(jnp.minimum(log_mass + log_marginal - log_multiplier, 30))
-    shares = states.weights * jnp.exp(log_mass)[None]
-    excess = gain - jnp.exp(log_mass + states.log_price) + combine(subsidies, shares)
-    springs = springs_at(terms, grid, rule, layout.cuts, log_multiplier, subsidies)
-    stiffness = jnp.zeros_like(q)
-    if springs is not None:
-        stiffness = springs.stiffness / scale
-        excess -= stiffness * (q - springs.anchor)
-    bound = jnp.where(q >= terms.cap, terms.cap, take(states.floor, best.last))
-    totals = jnp.append(dot(grid.price, q) - terms.x, dot(grid.shares, q) - terms.least)
-    slopes = _Slopes(gain * aversion + stiffness, stiffness, gain, shares)
-    return _Conditions(excess, bound, totals), slopes, grid
+    log_marginal, aversion = grid.data.integrand.log_marginal(q)
+    value = jnp.exp(jnp.minimum(log_mass + log_marginal - log_multiplier, LARGEST_RESIDUAL))
+    shares = grid.data.average_weights * jnp.exp(log_mass)[None]
+    gradient = value - jnp.exp(log_mass + grid.data.log_kernel)
+    gradient += combine(average_multipliers, shares)
+    term = boundary_term(problem, grid, rule, layout.boundaries, log_multiplier, average_multipliers)
+    boundary_curvature = jnp.zeros_like(q)
+    if term is not None:
+        boundary_curvature = term.curvature / scale
+        gradient -= boundary_curvature * (q - term.level)
+    if grid.log_growth is None:
+        bound = jnp.where(q >= problem.cap, problem.cap, take(grid.floor, best.last))
+        log_growth = jnp.zeros_like(q)
+    else:
+        nearer_cap = problem.cap - q < q - grid.floor
+        bound, log_growth = jnp.where(nearer_cap, problem.cap, grid.floor), grid.log_growth
+    averages = dot(grid.shares, q) - problem.least_averages
+    totals = jnp.append(dot(grid.price, q) - problem.x, averages)
+    slopes = _Slopes(value * aversion + boundary_curvature, boundary_curvature, value, shares)
+    return _Evaluation(_Conditions(gradient, bound, log_growth, totals), slopes, grid)
 
 
-def _move_cuts(
-    terms: Terms,
-    d_terms: Terms,
+class _FlatBlocks(NamedTuple):
+    """The blocks' conditions to first order, where each has one level throughout."""
+
+    last: Labels
+    movable: Bool[Array, " n"]
+    compliance: Vector  # How far a block moves for a unit of gradient; zero on a bound.
+
+    @classmethod
+    def of(cls, slopes: _Slopes, sensitivity: Vector, last: Labels) -> "_FlatBlocks":
+        sums = block_sum(jnp.column_stack([slopes.curvature, slopes.boundary_curvature]), last)
+        # A flat that ends on a rising floor touches it, and yet is free to move.
+        movable = ((sensitivity > 0) | (sums[:, 1] > 0)) & (sums[:, 0] > 0)
+        return cls(last, movable, jnp.where(movable, 1 / jnp.where(movable, sums[:, 0], 1), 0))
+
+    def respond_to_change(self, change: _Conditions) -> Vector:
+        """The change in q, if the multipliers stay."""
+        free = self.compliance * block_sum(change.gradient, self.last)
+        return jnp.where(self.movable, free, change.bound)
+
+
+def _multipliers_tangent(
+    grid: Grid,
+    responses: Float[Array, "n 1+averages"],
+    direct: Vector,
+    d_totals: Float[Array, " 1+averages"],
+    binding: Bool[Array, " 1+averages"],
+    d_given: Scalar | None,
+) -> Float[Array, " 1+averages"]:
+    """The changes of log λ and the other multipliers that keep every binding constraint met."""
+    rows = jnp.vstack([grid.price, grid.shares])
+    system = rows @ responses
+    binding &= jnp.diag(system) != 0
+    system = jnp.where(binding[:, None], system, jnp.eye(binding.size, dtype=system.dtype))
+    wanted = jnp.where(binding, -d_totals - rows @ direct, 0)
+    if d_given is not None:
+        wanted = wanted.at[0].set(d_given)
+    return solve_small(system, wanted)
+
+
+def _boundaries_tangent(
+    primals: tuple[QuantileProblem, Optimum],
+    tangents: tuple[QuantileProblem, Optimum],
     grid: Grid,
     rule: Quadrature,
-    found: Pass,
+    found: GridSolution,
     followed: Array,
-    optimum: Optimum,
-    tangent: Optimum,
-) -> Float[Array, " cuts"]:
-    """The cuts' tangents: each stays where Q leaves its flat or bound."""
-    cuts = found.layout.cuts
-    holders = cuts.holders(grid, rule)
-    pieces = pieces_of(grid.pieces, holders // rule.size)
+) -> PerBoundary:
+    """How the boundaries move: each stays where Q leaves its flat or bound."""
+    (problem, optimum), boundaries = primals, found.layout.boundaries
+    nodes = boundaries.active_nodes(grid, rule)
+    pieces = pieces_of(grid.pieces, nodes // rule.size)
 
-    def gap(terms: Terms, at: Optimum) -> Array:
-        level, follows = at.q[holders], followed[holders]
-        return departure(terms, at.cuts, pieces, level, follows, at.log_multiplier, at.subsidies)[0]
+    def residual(problem: QuantileProblem, at: Optimum) -> PerBoundary:
+        multipliers = (at.log_multiplier, at.average_multipliers)
+        return departure(problem, at.boundaries, pieces, at.q[nodes], followed[nodes], *multipliers)[0]
 
     value, slope = jax.jvp(
-        lambda z: gap(terms, optimum._replace(cuts=z)), (optimum.cuts,), (jnp.ones_like(cuts.z),)
+        lambda z: residual(problem, optimum._replace(boundaries=z)),
+        (optimum.boundaries,),
+        (jnp.ones_like(boundaries.z),),
     )
-    _, d_gap = eqx.filter_jvp(gap, (terms, optimum), (d_terms, tangent))
-    # A cut that is not on a simple zero marks no boundary, and stays.
-    moves = cuts.used & (jnp.abs(value) < 1e-2 * jnp.abs(slope)) & (jnp.abs(slope) > 1e-6)
-    return jnp.where(moves, -d_gap / jnp.where(moves, slope, 1), 0)
+    _, change = eqx.filter_jvp(residual, primals, tangents)
+    on_zero = (jnp.abs(value) < _NEAR_A_ZERO * jnp.abs(slope)) & (jnp.abs(slope) > _LEAST_SLOPE)
+    moves = boundaries.used & on_zero
+    return jnp.where(moves, -change / jnp.where(moves, slope, 1), 0)

@@ -1,0 +1,86 @@
+"""What the objective needs to know of a dependence: the claim's law in each state, in each case.
+
+A state is known by the portfolio's score z = Φ⁻¹(p).
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..._numerics.mixtures import log_sum_exp
+from ..distributions.base import AbstractDistribution
+from ..part import Part
+
+Vector = Float[Array, " n"]
+Breaks = tuple[Float[Array, " _"] | None, ...]
+"""Some lists of scores, each in rising order, at which a function of z jumps or has a kink."""
+Pieces = tuple[Int[Array, " n"] | None, ...]
+"""For each list of `Breaks`, how many lie below each z. That picks a side for a z on a break."""
+
+
+class Conditional(NamedTuple):
+    """The claim's law in each of n states, as atoms."""
+
+    values: Float[Array, "atoms n"]
+    log_probabilities: Float[Array, "atoms n"] | None  # None if there is one atom.
+
+    def log_moments(self, gammas: Float[Array, " terms"]) -> Float[Array, "terms n"]:
+        """log E[exp(-γ ϑ) | z] for each γ."""
+        if self.log_probabilities is None:
+            return -gammas[:, None] * self.values
+        exponents = -gammas[:, None, None] * self.values[None]
+        return log_sum_exp(exponents + self.log_probabilities[None], axis=1)
+
+
+class AbstractCases(eqx.Module):
+    """A claim, coupled to the portfolio in the worst way and in the best. Pairs keep that order."""
+
+    claim: eqx.AbstractVar[AbstractDistribution]
+
+    @abc.abstractmethod
+    def breaks(self) -> Breaks:
+        """Where the conditional laws jump, have a kink, or change too fast for a smooth grid."""
+
+    @abc.abstractmethod
+    def at(self, z: Vector, pieces: Pieces) -> tuple[Conditional, Conditional]:
+        """The claim's law in the states `z`."""
+
+    @abc.abstractmethod
+    def countermonotonic(self) -> tuple[ArrayLike, ArrayLike]:
+        """Whether the claim is Qϑ(1 - p) for sure, so that great losses meet only great wealth."""
+
+    def log_moments(
+        self, gammas: Float[Array, " terms"], z: Vector, pieces: Pieces
+    ) -> tuple[Float[Array, "terms n"], Float[Array, "terms n"]]:
+        """log E[exp(-γ ϑ) | z], which is all that an exponential utility needs of the claim."""
+        worst, best = self.at(z, pieces)
+        return worst.log_moments(gammas), best.log_moments(gammas)
+
+    def least_claims(self, laws: tuple[Conditional, Conditional]) -> tuple[Vector, Vector]:
+        """The least claim that wealth must cover in each state of `laws`, a result of `at`.
+
+        Q does not decrease, so that is the least in this state or in any state below it.
+        """
+        least = self.claim.quantile(jnp.zeros((), laws[0].values.dtype))
+        worst, best = (
+            jnp.where(sure, law.values.min(axis=0), least)
+            for law, sure in zip(laws, self.countermonotonic(), strict=True)
+        )
+        return worst, best
+
+
+class AbstractDependence(Part):
+    """A range of dependences between the claim and the portfolio, as a problem's `dependence`."""
+
+    @abc.abstractmethod
+    def cases(
+        self, claim: AbstractDistribution, gammas: Float[Array, " terms"] | None
+    ) -> AbstractCases:
+        """The two ends of the range, for a prepared `claim`.
+
+        If `gammas` are given, only `log_moments` will be asked for, and with these, so that
+        whatever does not depend on the state can be worked out here, once.
+        """

@@ -1,0 +1,153 @@
+"""The objective: the one place that turns a utility, a claim, a dependence and α into V.
+
+The paper's (3.5) and (3.6) write the α-robust utility of a payoff with the quantile Q as
+
+    ∫ V(Q(p), p) dp,    V(q, p) = (1-α) u(q + Qϑ(p)) + α u(q + Qϑ(1-p)).
+
+Under another dependence each of the two terms is a conditional expectation instead. Solvers see
+only V and its derivatives, as functions of the score z = Φ⁻¹(p).
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._numerics import normal
+from .dependence.base import AbstractCases, Breaks, Pieces, Vector
+from .dependence.extremes import Extremes
+from .integrands import AbstractIntegrand, ExponentialIntegrand, GeneralIntegrand, Pair, margin_above_pole, pole_of
+from .problem import Problem
+from .utilities import AbstractUtility, WeightedExponential
+
+Scalar = Float[Array, ""]
+
+# Judged by the share of a case's value that comes from states which floating point cannot resolve.
+# An integral that only just diverges, as ∫ dp / p does, has 2% there.
+_DIVERGENT_SHARE = 1e-2
+# Above this share the integral may well be finite, but its digits are not known.
+_UNKNOWN_SHARE = 1e-6
+# A claim reaches far enough if its rarest known loss adds no more than this to expected utility.
+_NEGLIGIBLE_TAIL = 1e-8
+# The claim's lower tail is looked at on so many scores, which is about one for each unit.
+_TAIL_POINTS = 32
+
+
+class Values(NamedTuple):
+    """What a payoff is worth; `Solution` has the same fields."""
+
+    value: Scalar
+    worst_case: Scalar
+    best_case: Scalar
+    certainty_equivalent: Scalar
+
+
+class Objective(eqx.Module):
+    """A problem's V. Make one with `Objective.of(problem)`."""
+
+    utility: AbstractUtility
+    cases: AbstractCases
+    alpha: Scalar
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Objective":
+        utility, claim = problem.utility, problem.claim.prepared()
+        if problem.dependence is None:
+            return cls(utility, Extremes(claim), problem.alpha)
+        gammas = utility.gammas if isinstance(utility, WeightedExponential) else None
+        return cls(utility, problem.dependence.cases(claim, gammas), problem.alpha)
+
+    def breaks(self) -> Breaks:
+        """The scores at which V is not smooth in z."""
+        return self.cases.breaks()
+
+    def at(self, z: Vector, pieces: Pieces | None = None) -> AbstractIntegrand:
+        """V in the states with the scores `z`."""
+        pieces = pieces or (None,) * len(self.breaks())
+        if isinstance(self.utility, WeightedExponential):
+            moments = self.cases.log_moments(self.utility.gammas, z, pieces)
+            return ExponentialIntegrand.of(self.utility, moments, self._weights())
+        laws = self.cases.at(z, pieces)
+        return GeneralIntegrand.of(self.utility, self.cases, laws, self._weights())
+
+    def integrate(
+        self, integrand: AbstractIntegrand, z: Vector, q: Vector, log_mass: Vector
+    ) -> Values:
+        """What the wealth `q` is worth, where `integrand` is V at the nodes `z` of a quadrature.
+
+        A case of no weight may be worth -inf though the value is finite. It is then reported as
+        such, and as NaN if it is too near to that to be computed.
+        """
+        log_mass -= jax.lax.stop_gradient(jnp.log(jnp.exp(log_mass).sum()))
+        cases, value, equivalent = integrand.expectation(q, log_mass)
+        at_the_end = jnp.abs(z) > normal.farthest_score(z.dtype) - 1
+        reported = []
+        for case, term, infinite in zip(
+            cases, integrand.terms(q), self._infinite_cases(), strict=True
+        ):
+            log_size = jax.lax.stop_gradient(log_mass + term.log_size)
+            size = jnp.exp(log_size - log_size.max())
+            unresolved = jnp.sum(jnp.where(at_the_end | term.at_pole, size, 0)) / size.sum()
+            unresolved = jnp.where(term.has_weight, 0, unresolved)
+            case = jnp.where(unresolved > _UNKNOWN_SHARE, jnp.nan, case)
+            reported.append(jnp.where(infinite | (unresolved > _DIVERGENT_SHARE), -jnp.inf, case))
+        return Values(value, reported[0], reported[1], equivalent)
+
+    def greatest_pole(self) -> Scalar:
+        """The wealth that Q must exceed in the best states; -inf if there is none."""
+        lowest = self.utility.lowest_wealth()
+        if lowest is None:
+            return jnp.full_like(self.alpha, -jnp.inf)
+        return pole_of(lowest, self.cases.claim.quantile(jnp.zeros_like(self.alpha)))
+
+    def least_top_wealth(self) -> Scalar:
+        """The least that Q may be in the best states: 0, or just above `greatest_pole`."""
+        if self.utility.lowest_wealth() is None:
+            return jnp.zeros_like(self.alpha)
+        pole = self.greatest_pole()
+        return jnp.maximum(pole + margin_above_pole(jnp.abs(pole)), 0)
+
+    def needs_unbounded_wealth(self) -> Bool[Array, ""]:
+        """Whether u has a pole that an unbounded loss may reach in any state, so none is safe."""
+        return self._any_weighted(self._unless_countermonotonic(self.greatest_pole() == jnp.inf))
+
+    def is_infinite(self) -> Bool[Array, ""]:
+        """Whether every payoff is worth -inf, or has a value that the claim's tail cannot give."""
+        return self._any_weighted(self._infinite_cases())
+
+    def _weights(self) -> Pair:
+        return 1 - self.alpha, self.alpha
+
+    def _any_weighted(self, flags: Pair) -> Bool[Array, ""]:
+        worst, best = self._weights()
+        return ((worst > 0) & flags[0]) | ((best > 0) & flags[1])
+
+    def _unless_countermonotonic(self, ruinous: Bool[Array, ""]) -> Pair:
+        """A countermonotonic loss comes with the best market, where wealth to meet it is cheap."""
+        worst, best = (ruinous & jnp.logical_not(sure) for sure in self.cases.countermonotonic())
+        return worst, best
+
+    def _infinite_cases(self) -> Pair:
+        return self._unless_countermonotonic(self._losses_are_heavy())
+
+    def _losses_are_heavy(self) -> Bool[Array, ""]:
+        """Whether E[u(ϑ)] diverges, or rests on losses beyond those that the law knows well."""
+        claim, utility, dtype = self.cases.claim, self.utility, self.alpha.dtype
+        rarest, diverges = claim.trusted_scores()[0], jnp.asarray(False)
+        if isinstance(utility, WeightedExponential):
+            diverges = utility.gammas.max() >= claim.tail_decay_rates()[0]
+            if isinstance(rarest, float) and rarest == -math.inf:
+                return diverges  # The solver's own grid finds out whether it reaches far enough.
+        rarest = jnp.maximum(jnp.asarray(rarest, dtype), -normal.farthest_score(dtype))
+        z = rarest * np.linspace(1, 0, _TAIL_POINTS, dtype=dtype)
+        claims = claim.at_score(z)
+        log_density = jax.lax.stop_gradient(utility.log_marginal(claims)[0]) + normal.log_density(z)
+        out_of_reach = log_density[0] - log_density.max() > math.log(_NEGLIGIBLE_TAIL)
+        out_of_reach |= log_density[0] == jnp.inf
+        # A utility with a pole does not weigh such losses; it forbids them.
+        out_of_reach &= self.greatest_pole() == -jnp.inf
+        return diverges | (out_of_reach & (claim.quantile(jnp.zeros((), dtype)) == -jnp.inf))
