@@ -54,7 +54,7 @@ def discretise(problem: rq.Problem, scores: np.ndarray) -> Cells:
     kernel, claim = problem.market.kernel(), problem.claim.prepared()
     assert isinstance(kernel, rq.LogNormal)
     mu, sigma = float(kernel.mu), float(kernel.sigma)
-    asked = [constraint.restriction() for constraint in problem.constraints]
+    asked = problem.restrictions()
     floors = [each.floor for each in asked if each.floor is not None]
     averages = [each.average for each in asked if each.average is not None]
     laws = [claim, *floors, *(average.weight for average in averages)]

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from ._analysis.sweep.sweep import sweep
     from ._io.problems import from_dict, load, save, to_dict
     from ._io.tables.reading import read_column, read_table
-    from ._model.constraints import Cap, ExpectedShortfall, Floor, ValueAtRisk
+    from ._model.constraints import Cap, ExpectedShortfall, Floor, Leverage, ValueAtRisk
     from ._model.distributions.base import AbstractDistribution
     from ._model.distributions.elementary import Constant, LogNormal, TruncatedNormal, Uniform
     from ._model.distributions.samples import Empirical
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ._model.problem import Problem
     from ._model.utilities import AbstractUtility, Power, WeightedExponential
     from ._numerics.projection import project_monotone
-    from ._solvers.cheapest import minimum_budget
+    from ._solvers.feasibility.cheapest import minimum_budget
     from ._solvers.projected_gradient.solver import ProjectedGradient
     from ._solvers.shooting import Shooting
     from ._solvers.solution import Solution
@@ -44,6 +44,7 @@ __all__ = [
     "Floor",
     "InfeasibleError",
     "Kernel",
+    "Leverage",
     "LogNormal",
     "MultiAsset",
     "Power",
@@ -89,7 +90,7 @@ _HOMES = {
     "_io.problems": "from_dict load save to_dict",
     "_analysis.sweep.sweep": "sweep",
     "_io.tables.reading": "read_column read_table",
-    "_model.constraints": "Cap ExpectedShortfall Floor ValueAtRisk",
+    "_model.constraints": "Cap ExpectedShortfall Floor Leverage ValueAtRisk",
     "_model.distributions.base": "AbstractDistribution",
     "_model.distributions.elementary": "Constant LogNormal TruncatedNormal Uniform",
     "_model.markets.base": "BlackScholes Kernel",
@@ -98,7 +99,7 @@ _HOMES = {
     "_model.distributions.samples": "Empirical",
     "_model.distributions.tabulated": "Tabulated",
     "_model.utilities": "AbstractUtility Power WeightedExponential",
-    "_solvers.cheapest": "minimum_budget",
+    "_solvers.feasibility.cheapest": "minimum_budget",
     "_solvers.projected_gradient.solver": "ProjectedGradient",
     "_numerics.projection": "project_monotone",
     "_solvers.shooting": "Shooting",

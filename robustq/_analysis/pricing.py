@@ -11,8 +11,8 @@ from jaxtyping import Array, Int
 from .._model.distributions.elementary import Constant
 from .._model.part import with_fields
 from .._model.problem import Problem
-from .._solvers.cheapest import minimum_budget
 from .._solvers.failure import constant, isolated, not_a_number
+from .._solvers.feasibility.cheapest import minimum_budget
 from .._solvers.solution import AbstractSolver, Scalar, Solution
 from .._solvers.solve import DEFAULT_SOLVER, solve
 from .._solvers.status import ConvergenceError, InfeasibleError
@@ -121,7 +121,7 @@ def _search(problem: Problem, goal: Scalar, solver: AbstractSolver) -> tuple[Sca
         return _Search(following, low, high, code, state.steps + 1)
 
     # Without a claim, wealth and so its certainty equivalent lie between zero and any cap.
-    caps = [constraint.restriction().cap for constraint in problem.constraints]
+    caps = [restriction.cap for restriction in problem.restrictions()]
     ceiling = jnp.array([jnp.inf, *(cap for cap in caps if cap is not None)], goal.dtype).min()
     beyond = {_TOO_BAD: goal < -tolerance, _TOO_GOOD: goal > ceiling + tolerance}
     start = _Search(

@@ -96,8 +96,8 @@ def _realised(
     )
 
     def expect(wealth: Array, log_mass: Array) -> Array:
-        both = jnp.stack([wealth, wealth])
-        figures = jnp.stack(utility.expectation(both, log_mass, jnp.zeros_like(correlation))[1:])
+        surely = jnp.ones_like(correlation)[None]
+        figures = jnp.stack(utility.expectation(wealth[None], log_mass[None], surely)[1:])
         return jnp.where(utility.admits(wealth).all(), figures, -jnp.inf)
 
     def realise(portfolio: Array) -> Array:

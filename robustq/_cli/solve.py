@@ -72,7 +72,7 @@ def _stocks_today(solution: "Solution") -> "Array":
 
 def _report(solution: "Solution", levels: list[float] | None) -> Report:
     from .._analysis.summary import constraint_costs, risk
-    from .._solvers.infeasibility import describe
+    from .._solvers.feasibility.explanation import describe
 
     constraints = solution.problem.constraints
     own_levels = [float(getattr(constraint, "level", 0)) for constraint in constraints]

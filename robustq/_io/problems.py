@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.core import Tracer
 
-from .._model.constraints import Cap, ExpectedShortfall, Floor, ValueAtRisk
+from .._model.constraints import Cap, ExpectedShortfall, Floor, Leverage, ValueAtRisk
 from .._model.distributions.elementary import Constant, LogNormal, TruncatedNormal, Uniform
 from .._model.distributions.samples import Empirical
 from .._model.distributions.tabulated import Tabulated
@@ -50,6 +50,7 @@ KINDS: Kinds = {
     "cap": Cap,
     "value_at_risk": ValueAtRisk,
     "expected_shortfall": ExpectedShortfall,
+    "leverage": Leverage,
     # Dependence
 }
 

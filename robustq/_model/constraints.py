@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics import normal
-from .distributions.base import AbstractDistribution, Constant
-from .distributions.samples import Steps
+from .distributions.base import AbstractDistribution
+from .distributions.elementary import Constant
+from .distributions.steps import Steps
 from .markets.base import AbstractMarket
 from .part import FINITE, NONNEGATIVE, PROBABILITY, Domain, Part, parameter
 

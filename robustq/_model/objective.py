@@ -20,7 +20,14 @@ from jaxtyping import Array, Bool, Float
 from .._numerics import normal
 from .dependence.base import AbstractCases, Breaks, Pieces, Vector
 from .dependence.extremes import Extremes
-from .integrands import AbstractIntegrand, ExponentialIntegrand, GeneralIntegrand, Pair, margin_above_pole, pole_of
+from .integrands import (
+    AbstractIntegrand,
+    ExponentialIntegrand,
+    GeneralIntegrand,
+    Pair,
+    margin_above_pole,
+    pole_of,
+)
 from .problem import Problem
 from .utilities import AbstractUtility, WeightedExponential
 
@@ -102,7 +109,7 @@ class Objective(eqx.Module):
         lowest = self.utility.lowest_wealth()
         if lowest is None:
             return jnp.full_like(self.alpha, -jnp.inf)
-        return pole_of(lowest, self.cases.claim.quantile(jnp.zeros_like(self.alpha)))
+        return pole_of(lowest, self.cases.claim.ends_of_support()[0])
 
     def least_top_wealth(self) -> Scalar:
         """The least that Q may be in the best states: 0, or just above `greatest_pole`."""
@@ -140,8 +147,6 @@ class Objective(eqx.Module):
         rarest, diverges = claim.trusted_scores()[0], jnp.asarray(False)
         if isinstance(utility, WeightedExponential):
             diverges = utility.gammas.max() >= claim.tail_decay_rates()[0]
-            if isinstance(rarest, float) and rarest == -math.inf:
-                return diverges  # The solver's own grid finds out whether it reaches far enough.
         rarest = jnp.maximum(jnp.asarray(rarest, dtype), -normal.farthest_score(dtype))
         z = rarest * np.linspace(1, 0, _TAIL_POINTS, dtype=dtype)
         claims = claim.at_score(z)
@@ -150,4 +155,4 @@ class Objective(eqx.Module):
         out_of_reach |= log_density[0] == jnp.inf
         # A utility with a pole does not weigh such losses; it forbids them.
         out_of_reach &= self.greatest_pole() == -jnp.inf
-        return diverges | (out_of_reach & (claim.quantile(jnp.zeros((), dtype)) == -jnp.inf))
+        return diverges | (out_of_reach & (claim.ends_of_support()[0] == -jnp.inf))

@@ -114,7 +114,11 @@ def minimise_on_chain(
         left, left_jump, left_bend, _ = sweep.left_knot
         right, right_jump, right_bend, stored_at = sweep.right_knot
         stretch = _growth_factor(growth_so_far - stored_at)
-        right, right_jump, right_bend = right * stretch, right_jump / stretch, right_bend / stretch**2
+        right, right_jump, right_bend = (
+            right * stretch,
+            right_jump / stretch,
+            right_bend / stretch**2,
+        )
 
         goes_left = (left > floor) & (line.at(left) > 0)
         goes_right = ~goes_left & (right < upper) & (line.at(right) < 0)
@@ -131,7 +135,7 @@ def minimise_on_chain(
         found = ~crosses | jnp.where(goes_left, far.value <= 0, far.value >= 0)
 
         def knot(value: Scalar, slope: Scalar) -> Float[Array, "4"]:
-            """The row for a new knot at the minimiser; else for the crossed one, seen from beyond."""
+            """A new knot at the minimiser if `found`; else the crossed one, seen from beyond."""
             value, slope = jnp.where(found, value, -jump), jnp.where(found, slope, -bend)
             return jnp.stack([point, value, slope, growth_so_far])
 

@@ -11,7 +11,7 @@ from .._model.problem import Problem
 from .._numerics.arrays import as_array
 from .._xla.compiled import compiled
 from .failure import constant, isolated, not_a_number
-from .infeasibility import explain
+from .feasibility.explanation import explain
 from .projected_gradient.solver import ProjectedGradient
 from .solution import AbstractSolver, Scalar, Solution
 from .status import ConvergenceError, Status

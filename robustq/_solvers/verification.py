@@ -18,6 +18,7 @@ from .._numerics import normal
 from .._numerics.chain import least_above
 from .._numerics.ellipsoid import maximise
 from .._numerics.layers import cheapest_totals, layer_totals
+from .._xla.compiled import compiled
 from .feasibility.cheapest import MULTIPLIER_REACH_UNDER_CAP
 from .quantile_problem import Coefficients, PerAverage, QuantileProblem, Scalar, Vector
 
@@ -152,13 +153,13 @@ class _Nodes(NamedTuple):
         return cls(z, log_mass, price, shares, floor, log_growth, data)
 
 
-@eqx.filter_jit
+@compiled
 def _probabilities(problem: Problem) -> Vector:
     p = normal.cdf(_Nodes.of(QuantileProblem.of(in_one_precision(problem))).z)
     return jnp.minimum(p, 1 - jnp.finfo(p.dtype).epsneg)
 
 
-@eqx.filter_jit
+@compiled
 def _check(
     problem: Problem, q: Array, multiplier: Scalar, is_logarithm: bool, tolerance: float
 ) -> Verification:

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from .._model.constraints import AbstractConstraint, ValueAtRisk
 from .._model.problem import Problem
-from .._solvers.infeasibility import describe
+from .._solvers.feasibility.explanation import describe
 
 ByPath = Float[np.ndarray, " paths"]
 
@@ -92,7 +92,7 @@ def breaches(
         return Breach(name, f"share {side}", limit, *missed.mean(axis=1).tolist(), depth=depth)
 
     def measure(constraint: AbstractConstraint) -> Breach:
-        name, (floor, cap, average) = describe(constraint), constraint.restriction()
+        name, (floor, cap, average, _) = describe(constraint), constraint.restriction()
         if isinstance(constraint, ValueAtRisk):
             return share(name, "below", float(constraint.level), float(constraint.wealth) - both)
         if floor is not None:

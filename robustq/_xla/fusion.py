@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
@@ -38,18 +39,40 @@ def fused(search: Callable[..., Result], *arguments: Any) -> Result:
 
     On the CPU a batch is searched member by member, so that none waits for the slowest.
     """
-    arrays, static = eqx.partition(arguments, eqx.is_array)
-    plain = jax.jit(lambda arrays: search(*eqx.combine(arrays, static)))
+    arrays, rest = eqx.partition(arguments, lambda leaf: eqx.is_array(leaf) and leaf.size > 0)
+
+    @jax.jit
+    def plain(arrays: Any) -> Result:
+        # Nothing can read an empty array, so it is made anew here; see `_reading_all`.
+        others = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype) if eqx.is_array(a) else a, rest)
+        return _reading_all(arrays, search(*eqx.combine(arrays, others)))
+
     whole = _TESTED and _is_fusible(plain.trace(arrays).jaxpr.jaxpr)
 
     @sequential_vmap
     def on_cpu(arrays: Any) -> Result:
+        # Without the barrier XLA would move a constant argument inside, and leave it unread.
+        arrays = jax.lax.optimization_barrier(arrays)
         first, *others = jax.tree.leaves(result := plain(arrays))
         if whole:  # The mark goes to the call that made the array.
             first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
         return jax.tree.structure(result).unflatten([first, *others])
 
     return jax.lax.platform_dependent(arrays, cpu=on_cpu, default=plain)
+
+
+def _reading_all(arrays: Any, result: Result) -> Result:
+    """`result`, which now seems to depend on all of `arrays`.
+
+    XLA aborts the process if its optimiser leaves a fused function an argument that nothing reads.
+    """
+    leaves, structure = jax.tree.flatten(result)
+    checksum = sum(array.ravel()[0].astype(jnp.float32) for array in jax.tree.leaves(arrays))
+    # No small number is equal to itself plus a large one, but the compiler does not reason so.
+    never = (checksum == checksum + jnp.finfo(jnp.float32).max) & (jnp.abs(checksum) < 1)
+    return structure.unflatten(
+        [jnp.where(never, jnp.zeros_like(leaves[0]), leaves[0]), *leaves[1:]]
+    )
 
 
 def _is_fusible(jaxpr: Jaxpr) -> bool:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._analysis.summary import binding
 from .._model.constraints import Restriction
 from .._numerics import normal
-from .._solvers.infeasibility import describe
+from .._solvers.feasibility.explanation import describe
 from .._solvers.solution import Solution, wealth_at_score
 from .._solvers.solve import solve
 from . import _style

@@ -64,7 +64,7 @@ class AbstractCases(eqx.Module):
 
         Q does not decrease, so that is the least in this state or in any state below it.
         """
-        least = self.claim.quantile(jnp.zeros((), laws[0].values.dtype))
+        least = self.claim.ends_of_support()[0]
         worst, best = (
             jnp.where(sure, law.values.min(axis=0), least)
             for law, sure in zip(laws, self.countermonotonic(), strict=True)

@@ -8,7 +8,6 @@ import functools
 import itertools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from ..._model.problem import Problem
 from ..._numerics.ellipsoid import maximise
 from ..._numerics.layers import cheapest_totals, layer_totals
 from ..._numerics.quadrature import Quadrature
+from ..._xla.compiled import compiled
 from ..failure import constant
 from ..grid import END_WEIGHT, Grid, Span, build, edges_across, first_span
 from ..quantile_problem import PerAverage, QuantileProblem, Scalar
@@ -40,7 +40,7 @@ _MOST_CONCENTRATION = 1e6
 MULTIPLIER_REACH_UNDER_CAP = 1e4
 
 
-@eqx.filter_jit
+@compiled
 def minimum_budget(problem: Problem) -> Scalar:
     """The price today of the cheapest payoff that meets the constraints.
 

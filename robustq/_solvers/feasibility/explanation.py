@@ -5,8 +5,8 @@ import math
 from ..._model.part import Part, with_fields
 from ..._model.paths import parameters
 from ..._model.problem import Problem
-from .cheapest import minimum_budget
 from ..status import InfeasibleError
+from .cheapest import minimum_budget
 
 
 def explain(problem: Problem) -> InfeasibleError:

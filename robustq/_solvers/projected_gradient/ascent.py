@@ -64,7 +64,9 @@ def ascend(
     as far as it came, which brackets it as bisection does.
     """
     grid = lagrangian.grid
-    cost = dot(grid.price, start.q) if budget is None else budget.surplus + dot(grid.price, grid.floor)
+    cost = (
+        dot(grid.price, start.q) if budget is None else budget.surplus + dot(grid.price, grid.floor)
+    )
     typical_wealth = cost / grid.price.sum()
 
     def guarded_step(state: _State) -> _State:

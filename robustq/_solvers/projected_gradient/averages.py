@@ -135,7 +135,7 @@ def _newton_direction(
     active: Bool[Array, " averages"],
     has_budget: bool,
 ) -> PerAverage:
-    """The change of multipliers that ends the `shortfalls`, if blocks stay and λ keeps the budget."""
+    """The multipliers' change that ends the `shortfalls`, if blocks stay and λ meets the budget."""
     limits, sensitivity = jnp.finfo(shortfalls.dtype), iterate.sensitivity
     rows = (net_price(grid, iterate.average_multipliers), *grid.shares)
     if (shape := block_shape(grid, iterate.q, iterate.last)) is not None:

@@ -41,7 +41,7 @@ def after_newton_step(q: Vector, step: Vector, pole: Vector | None) -> tuple[Vec
 
 
 class Blocks(NamedTuple):
-    """For each node, its block's condition to first order around `level`, and its block's bounds."""
+    """For each node, its block's bounds, and its condition to first order around `level`."""
 
     level: Vector
     residual: Vector  # log(Σ mass · V_x / λ Σ price), zero at the block's optimum.

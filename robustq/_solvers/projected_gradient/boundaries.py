@@ -201,12 +201,12 @@ def boundary_term(
     log_multiplier: Scalar,
     average_multipliers: PerAverage,
 ) -> BoundaryTerm | None:
-    """The term of the flats that end on a rising floor; None if no floor rises.
+    """The term of the flats that end on a rising floor; None if there can be none.
 
     A flat that rises by dq lengthens by dq over the floor's slope. Each unit of that length adds
     to its price the density of the net price less the marginal value.
     """
-    if not any(problem.rising_floors) or not boundaries.z.size:
+    if not any(problem.rising_floors) or problem.max_growths or not boundaries.z.size:
         return None
     nodes = boundaries.active_nodes(grid, rule)
     pieces = pieces_of(grid.pieces, nodes // rule.size)

@@ -1,6 +1,6 @@
 """The optimal quantile between the nodes: the free curve, clipped to what its neighbours allow.
 
-The free curve is the paper's 𝔖(λ Qρ(1-p), p) of (3.17): the q at which V_x equals λ times the price.
+The free curve is the paper's 𝔖(λ Qρ(1-p), p) of (3.17): the q at which V_x is λ times the price.
 """
 
 import dataclasses

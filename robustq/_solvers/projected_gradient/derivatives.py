@@ -138,7 +138,11 @@ class _Evaluation(NamedTuple):
 
 
 def _evaluate(
-    problem: QuantileProblem, optimum: Optimum, found: GridSolution, rule: Quadrature, groups: Labels
+    problem: QuantileProblem,
+    optimum: Optimum,
+    found: GridSolution,
+    rule: Quadrature,
+    groups: Labels,
 ) -> _Evaluation:
     """The optimality conditions at `optimum`. The nodes of each of `groups` share a scale."""
     q, log_multiplier, average_multipliers, _ = optimum
@@ -154,7 +158,9 @@ def _evaluate(
     shares = grid.data.average_weights * jnp.exp(log_mass)[None]
     gradient = value - jnp.exp(log_mass + grid.data.log_kernel)
     gradient += combine(average_multipliers, shares)
-    term = boundary_term(problem, grid, rule, layout.boundaries, log_multiplier, average_multipliers)
+    term = boundary_term(
+        problem, grid, rule, layout.boundaries, log_multiplier, average_multipliers
+    )
     boundary_curvature = jnp.zeros_like(q)
     if term is not None:
         boundary_curvature = term.curvature / scale
@@ -225,7 +231,9 @@ def _boundaries_tangent(
 
     def residual(problem: QuantileProblem, at: Optimum) -> PerBoundary:
         multipliers = (at.log_multiplier, at.average_multipliers)
-        return departure(problem, at.boundaries, pieces, at.q[nodes], followed[nodes], *multipliers)[0]
+        return departure(
+            problem, at.boundaries, pieces, at.q[nodes], followed[nodes], *multipliers
+        )[0]
 
     value, slope = jax.jvp(
         lambda z: residual(problem, optimum._replace(boundaries=z)),

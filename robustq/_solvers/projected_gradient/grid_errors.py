@@ -81,7 +81,7 @@ def estimate_errors(
     # A base panel is cut into several by boundaries and breaks, and has the errors of them all.
     base_panel = jnp.sum(grid.edges[:-1, None] >= edges[None, 1:-1], axis=1)
     base_errors = placed(errors, base_panel, plan.panels) + _LEAST_PANEL_ERROR * tolerance
-    # A panel's error goes like its width to the power 2 · order; this is de Boor's equidistribution.
+    # A panel's error goes like its width to the power 2 · order, so that root is evened out.
     need = base_errors ** (0.5 / plan.rule.order)
     running = jnp.concatenate([jnp.zeros(1, dtype), jnp.cumsum(need)])
     shares = np.linspace(0, 1, plan.panels + 1, dtype=dtype)

@@ -93,7 +93,9 @@ class Lagrangian(NamedTuple):
         grid = self.grid
         if grid.log_growth is not None:
             no_costs = jnp.zeros_like(target)
-            return minimise_on_chain(target, metric, no_costs, grid.floor, self.cap, grid.log_growth)
+            return minimise_on_chain(
+                target, metric, no_costs, grid.floor, self.cap, grid.log_growth
+            )
         # Isotonic regression under a constant cap is the one without it, clipped.
         level, last = pool(target, metric, grid.floor, jnp.full_like(target, jnp.inf))
         if self.cash_only is not None:

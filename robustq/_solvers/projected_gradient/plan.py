@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from ..._numerics.quadrature import Quadrature
 from ..grid import END_WEIGHT
 from ..quantile_problem import QuantileProblem
+from . import kinks
 
 DEFAULT_TOLERANCE = 1e-10
 MAX_NODES = 50_000_000
@@ -20,6 +21,8 @@ _MANY_BREAKS = 20_000
 # Boundaries for the exit point and for two flats, and one to spare.
 _USUAL_BOUNDARIES = 6
 _MOST_BOUNDARIES = 1024
+# Under a limit on leverage, each flat and each bound can bring two kinks.
+_REFINED_KINKS = 6
 
 
 class Plan(NamedTuple):
@@ -57,8 +60,9 @@ def plan_for(
     boundaries, moves, adaptive = 0, 0, False
     if breaks > _MANY_BREAKS:
         rule, panels = Quadrature(1, end_weight=1 / 3), 16_384
-    elif problem.max_growths:  # Ramps meet flats at kinks that no edge is put on.
-        rule, panels = Quadrature(2, end_weight), 768
+    elif problem.max_growths:  # No edge is put on the end of a ramp, so the grid must be fine.
+        rule, panels = Quadrature(2, end_weight), 512
+        boundaries, moves = _REFINED_KINKS * kinks.OFFSETS.size, 2
     elif breaks > _FEW_BREAKS:
         rule, panels = Quadrature(3, end_weight), 512
         boundaries, moves = min(2 * breaks, _MOST_BOUNDARIES), 2

@@ -150,7 +150,9 @@ class _System(NamedTuple):
         last, size = self.ramps.stretches, self.q.size
         # Row k of the system is the k-th stretch. The rows that are left over say 0 = 0.
         row = jnp.cumsum(jnp.pad(last[1:] != last[:-1], (1, 0)), dtype=jnp.int32)
-        node = jnp.minimum(jnp.searchsorted(row, jnp.arange(size, dtype=jnp.int32), "right") - 1, size - 1)
+        node = jnp.minimum(
+            jnp.searchsorted(row, jnp.arange(size, dtype=jnp.int32), "right") - 1, size - 1
+        )
         in_use = jnp.arange(size, dtype=jnp.int32) <= row[-1]
         movable = in_use & take(self.movable, node)
         above = jnp.where(in_use, take(jnp.append(self.kinks, 0), node), 0)

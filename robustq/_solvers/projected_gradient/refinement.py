@@ -15,6 +15,7 @@ from .averages import meet_averages
 from .blocks import Budget
 from .boundaries import Boundaries, boundary_term, locate
 from .grid_errors import Edges, GridErrors, estimate_errors
+from .kinks import edges_about_kinks
 from .lagrangian import Lagrangian, net_price
 from .plan import Plan
 
@@ -77,21 +78,30 @@ def refine(
         grid = layout.grid(problem, plan.rule)
         budget = Budget.of(problem.x, grid.price, grid.floor, problem.cap)
         start = _starting_point(problem, grid, budget if has_budget else None, state)
-        is_rough = is_first & (plan.boundaries > 0)
+        is_rough = is_first & (plan.boundaries > 0 and not problem.max_growths)
         rough_tolerance = plan.tolerance**_SHARE_OF_DIGITS_ON_FIRST_GRID
         tolerance = jnp.where(is_rough, rough_tolerance, plan.step_tolerance).astype(dtype)
         term = boundary_term(
-            problem, grid, plan.rule, layout.boundaries, start.log_multiplier, start.average_multipliers
+            problem,
+            grid,
+            plan.rule,
+            layout.boundaries,
+            start.log_multiplier,
+            start.average_multipliers,
         )
 
         def maximise(start: Iterate) -> Iterate:
             price = net_price(grid, start.average_multipliers)
             lagrangian = Lagrangian(grid, problem.cap, problem.cash_only, price, term)
-            return ascend(lagrangian, budget if has_budget else None, start, tolerance, plan.max_steps)
+            return ascend(
+                lagrangian, budget if has_budget else None, start, tolerance, plan.max_steps
+            )
 
         if problem.averages:
             goal = jnp.where(is_rough, plan.tolerance**0.5, plan.tolerance).astype(dtype)
-            optimum = meet_averages(problem, grid, maximise, start, has_budget, goal, plan.max_steps)
+            optimum = meet_averages(
+                problem, grid, maximise, start, has_budget, goal, plan.max_steps
+            )
         else:
             optimum = maximise(start)
 
@@ -108,7 +118,11 @@ def refine(
     span = first_span(problem, margin=0 if plan.adaptive else _FINE_GRID_MARGIN)
     base = edges_across(span, plan.panels)
     layout = Layout(base, Boundaries.none(plan.boundaries, base[-1]), jnp.clip(jumps, *span))
-    blank, zero, no = jnp.zeros(plan.count_nodes(problem), dtype), jnp.zeros((), dtype), skip & False
+    blank, zero, no = (
+        jnp.zeros(plan.count_nodes(problem), dtype),
+        jnp.zeros((), dtype),
+        skip & False,
+    )
     guess = zero if log_multiplier is None else log_multiplier
     start = Iterate.start(blank, guess, jnp.zeros_like(jumps), jnp.int32(0))
     nothing = GridSolution(layout, start, Budget(zero, no, no), zero, zero)
@@ -144,7 +158,12 @@ def _judge(
     """A better layout, and the errors of this one, those of misplaced boundaries included."""
     zero = jnp.zeros_like(optimum.error)
     boundaries, offset, misplacement = layout.boundaries, zero, zero
-    if plan.boundaries:
+    if plan.boundaries and problem.max_growths:
+        boundaries, any_kink = edges_about_kinks(
+            grid, plan.rule, optimum, problem.cap, plan.boundaries, 0.1 * plan.step_tolerance
+        )
+        offset = jnp.where(any_kink, _ROUGHLY_PLACED, zero)
+    elif plan.boundaries:
         boundaries, distance, weight = locate(problem, grid, plan.rule, optimum, plan.boundaries)
         # Derivatives are off by about a boundary's distance, and everything else by its square.
         # The fourth root keeps Q exact in rare states too, which the integrals would not ask for.

@@ -46,7 +46,9 @@ def shadow_prices(
     on_cap = on_bound & reaches_cap & (block_sum(loss, last) < 0)
     floor_row = take(jnp.argmax(grid.data.floors, axis=0), contact)
     floor_row = jnp.where(on_bound & ~on_cap, floor_row, 0)
-    floor_prices = [jnp.sum(jnp.where(floor_row == 1 + i, loss, 0)) for i in range(len(problem.floors))]
+    floor_prices = [
+        jnp.sum(jnp.where(floor_row == 1 + i, loss, 0)) for i in range(len(problem.floors))
+    ]
     cap_prices = _to_the_lowest(problem.caps, -jnp.sum(jnp.where(on_cap, loss, 0)))
     by_form = jnp.stack([*floor_prices, *cap_prices, *optimum.average_multipliers, *growth_prices])
 

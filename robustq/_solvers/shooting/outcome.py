@@ -120,7 +120,9 @@ def outcome_of(
         curve = ShotCurve(system, log_multiplier, flats, edges, budget.wealth)
 
     total = _total_wealth(system, states, wealth)
-    cases, value, equivalent = system.utility.expectation(total, nodes.log_mass, system.alpha)
+    cases, value, equivalent = system.utility.expectation(
+        total, jnp.stack([nodes.log_mass] * 2), jnp.stack([1 - system.alpha, system.alpha])
+    )
     # G leaves a flat on a bound with the bound's multiplier still to pay.
     index = flats.locate(nodes.z)[0]
     unpaid = jax.ops.segment_sum(curve.weighted_slopes(nodes, states), index, flats.end.size)

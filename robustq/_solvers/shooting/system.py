@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.distributions.base import AbstractDistribution
+from ..._model.integrands import AbstractIntegrand
+from ..._model.objective import Objective
 from ..._model.problem import Problem
-from ..._model.utilities import AbstractMarginal, AbstractUtility
+from ..._model.utilities import AbstractUtility
 from ..._numerics.roots import divide_by_slope
 from ..solution import Scalar
 from .bracket import Bracket, grain
@@ -43,11 +45,14 @@ class States(eqx.Module):
     """The system at some scores. `least` adds to `floor` the wealth that u needs."""
 
     claims: Float[Array, "2 n"]
-    marginal: AbstractMarginal
+    integrand: AbstractIntegrand
     log_price: Points
     floor: Points
     least: Points
     cap: Scalar
+
+    def marginal(self, q: Points) -> tuple[Points, Points]:
+        return self.integrand.log_marginal(q)
 
     def gap(self, q: Points, log_multiplier: Scalar) -> tuple[Points, Points]:
         """log(V_x / λρ), which has the sign of G′, and the risk aversion: minus its slope in q."""
@@ -74,6 +79,7 @@ class System(eqx.Module):
     claim reaches it. Both are -inf if there is none.
     """
 
+    objective: Objective
     utility: AbstractUtility
     claim: AbstractDistribution
     kernel: AbstractDistribution
@@ -91,7 +97,7 @@ class System(eqx.Module):
         claims = self.claim.at_score(jnp.stack([z, -z]))
         floor = self.floors.levels[self.floors.highest(z)]
         needed = self.lowest - claims[1]
-        marginal = self.utility.marginal(claims[0], claims[1], self.alpha)
+        marginal = self.objective.at(z)
         least = jnp.where(needed > floor, needed, floor)
         return States(claims, marginal, self.kernel.log_at_score(-z), floor, least, self.cap)
 
@@ -124,6 +130,7 @@ def system_of(problem: Problem) -> System:
     mirrored = claim_breaks[:0] if claim.has_symmetric_breaks() else -claim_breaks
     breaks = [claim_breaks, mirrored, -_breaks(kernel, "the kernel"), floors.scores]
     return System(
+        objective=Objective.of(problem),
         utility=problem.utility,
         claim=claim,
         kernel=kernel,
@@ -142,7 +149,7 @@ def _bounds(problem: Problem) -> tuple[list[tuple], list[tuple]]:
     floors, caps = [], []
     never = jnp.full_like(problem.x, -jnp.inf)
     for owner, constraint in enumerate(problem.constraints):
-        floor, cap, average = constraint.restriction()
+        floor, cap, average, _ = constraint.restriction()
         name = f"constraints[{owner}], {type(constraint).__name__}"
         if average is not None:
             raise ValueError(f"Shooting cannot handle {name}, which bounds an average; {_REMEDY}")
