@@ -112,6 +112,12 @@ SHAPES = {
     "tabs and angles": ("<DATE>\t<TIME>\t<CLOSE>\n", "{day:%Y.%m.%d}\t00:00:00\t{price}", ""),
     "a date twice": ('"DATE","TIME PERIOD","Close"\n', "{day:%F},{day:%d %b %Y},{price}", ""),
     "tickers over fields": ("Ticker,A,A\nPrice,Close,Open\nDate,,\n", ISO + ",7", ""),
+    "a numeric ticker": ("Ticker,7203,7203\nPrice,Close,Open\nDate,,\n", ISO + ",7", ""),
+    "sentences and spaces": (
+        "Made in 2024, by us.\nNo warranty.\n\nDATE  Close\n",
+        "{day:%F}  {price}",
+        "",
+    ),
     "one field of one ticker": ("Price,Close\nTicker,A\nDate,\n", ISO, ""),
     "levels without names": (",Close,Open\n,A,A\nDate,,\n", ISO + ",7", ""),
     "levels under a date": ("Date,Close,Open\n,A,A\n", ISO + ",7", ""),
@@ -151,6 +157,8 @@ def test_prices_come_oldest_first_whatever_the_shape(write, shape, step):
         ("Date,Close\n" + rows(ISO).replace("\n", "\nDate,Close\n", 1), "row 3 repeats the"),
         ("Date,Close\n" + rows(ISO) + "2024-01-17,-99.99\n", "1 missing.*-99.99 is taken as"),
         ("Date,Close\n" + rows(ISO) + "2024-01-17,-999\n", "1 missing.*-999 is taken as"),
+        ("Date,Close\n" + rows(ISO) + "Weekly\nDate,Close\n2024-01-12,1\n", "another table"),
+        ("Date,Close\n" + rows(ISO) + ",Remark: provisional\n", "row 5 at the end"),
         ("Date,Close\n" + rows(ISO) + "2024-01-17,ND\n", "1 missing cell"),
     ],
 )
@@ -234,6 +242,8 @@ CLAIMS = [120.5, 80.25, 9000]
         "Fire total,,9000\nGrand total,,9200.75",
         "Line,Paid\nTotal car,200.75\nC1,120.5\nC2,80.25\nTotal fire,9000\nC3,9000",
         "Date,Paid\n2024-01-12,120.5\n2024-01-15,80.25\nJanuary total,200.75\n2024-02-01,9000",
+        "Claim,Paid\nC1,120.5\nC2,80.25\nCarried forward,200.75\nBrought forward,200.75\nC3,9000",
+        "No,Date,Paid\nDecimals,,2\n1,2024-01-12,120.5\n2,2024-01-15,80.25\n3,2024-02-01,9000",
         "Date,Paid\nunknown,120.5\n2024-01-15,80.25\n2024-02-01,9000",
         "Date,Claim,Paid\n2024-01-12,C1,120.5\n2024-01-15,C2,80.25\nlast winter,C3,9000",
         "Date,Note,Paid\n2024-01-12,,120.5\n2024-01-15,split with B,80.25\n2024-02-01,,9000",
@@ -250,6 +260,7 @@ def test_a_bordereau_gives_its_claims_and_no_totals(write, text):
         ("Claim,Paid\nC1,120.5\nC2,80.25\nC3,9000\nTotal,9210", CLAIMS, "row 5.*summary"),
         ("Claim,Paid\nC1,120.5\nC2,80.25\nC3,9000\nAverage,3066.9", CLAIMS, "row 5.*summary"),
         ("Claim,Type,Paid\nC1,a,120.5\nC2,a,80.25\nC3,b,9000\n,Total,7", CLAIMS, "row 5.*summary"),
+        ("Claim,Paid\nA,120.5\nB,80.25\nC,9000\n\nLine,N,Paid\nCar,3,9200.75", CLAIMS, "another"),
         ("Claim,Paid\nC1,120.5\nC2,80.25\nTotal,9000", CLAIMS, "row 4.*read as data"),
         ("Claim,Type,Paid\nC1,a,100\nC2,a,50\nC3,Total loss,150", [100, 50, 150], "as a record"),
     ],
@@ -257,6 +268,16 @@ def test_a_bordereau_gives_its_claims_and_no_totals(write, text):
 def test_a_doubtful_total_is_reported(write, text, expected, note):
     values, notes = noted(rq.read_column, write(text), "Paid")
     assert values.tolist() == expected and re.search(note, notes)
+
+
+def test_amounts_that_add_up_by_chance_are_data(write):
+    assert rq.read_column(write("Cover,Paid\nFire,100\nAll risks,100\nTheft,30")).sum() == 230
+    undated = {3: 1500, 5: 700, 7: 900}  # The first is the sum of the two claims above it.
+    paid = [undated.get(day, 500 * day) for day in range(1, 10)]
+    lines = [
+        f"{'' if day in undated else f'2024-01-0{day}'},{paid[day - 1]}" for day in range(1, 10)
+    ]
+    assert rq.read_column(write("\n".join(["Date,Paid", *lines]))).tolist() == paid
 
 
 @pytest.mark.parametrize("failed", ["#DIV/0!", "#N/A", "=1/0"])

@@ -3,7 +3,7 @@
 A file passes through these steps, which `reading` runs:
 
 1. `delimited` or `workbooks` splits it into rows of `cells`.
-2. `layout` finds the first table's rows of data, and `headings` its column names.
+2. `layout` finds the first table's rows of data, and `headings`, by `guessing`, its names.
 3. `columns` picks those that are wanted, and `numerals` turns them into numbers.
 4. `remarks` and `totals` leave out the rows that are no data.
 

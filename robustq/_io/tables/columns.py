@@ -51,11 +51,12 @@ def find(body: Body, wanted: str) -> str:
 def _other_names(heading: Sequence[str]) -> set[str]:
     """Any one of the cells above a column, or any two, such as a field and a ticker."""
     pairs = map(" ".join, itertools.permutations(heading, 2))
-    return set(map(_letters, [*heading, *pairs]))
+    shortened = [name.partition("/")[0] for name in heading]  # As in "Close/Last".
+    return set(map(_letters, [*heading, *pairs, *shortened]))
 
 
 def _letters(name: str) -> str:
-    return re.sub(r"""[-.,:;/|()\[\]'"]""", "", key(name))
+    return re.sub(r"""[-.,:;/|()\[\]'"*]""", "", key(name))
 
 
 def date_columns(body: Body, taken: Sequence[str] = ()) -> Dating | None:

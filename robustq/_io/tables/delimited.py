@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
-from .cells import SAMPLE_ROWS, RawTable, Row, check_size, has_value, is_value
+from .cells import SAMPLE_ROWS, RawTable, Row, check_size, has_value, is_text, is_value
 from .numerals import numeral
 
 _DECLARATION = re.compile(r'\s*"?sep=(\\t|.)"?[,;\t ]*\n', re.IGNORECASE)
@@ -108,6 +108,9 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         not has_value(_cells(lines[0], " ")) or all(map(is_value, by_space[0]))
     )
     if spaced and (not by_comma or any(line.startswith('"1" ') for line in lines)):
+        return " "
+    # Rows of nothing but values outweigh the commas of any sentences above them.
+    if sum(not any(map(is_text, row)) for row in by_space) > len(by_comma) + len(whole):
         return " "
     return "," if by_comma else next((d for d in "\t;," if lines and d in lines[-1]), _ONE_COLUMN)
 

@@ -20,7 +20,8 @@ from .cells import (
     key,
     label,
 )
-from .headings import Heading, cells_above, column_names, find_heading
+from .guessing import Heading
+from .headings import cells_above, column_names, find_heading
 from .numerals import is_missing
 
 _FOOTNOTE = re.compile(
@@ -84,17 +85,19 @@ def _first_table(table: RawTable, heading: Heading, notes: list[str]) -> RawTabl
     names = () if heading.row is None else table.rows[heading.row]
     kept: list[int] = []
     for index in range(heading.start, len(table.rows)):
-        if kept and table.follows_gap(index) and (row := _next_heading(table, index, names)):
-            number = table.numbers[row]
-            notes.append(
-                f"another table follows, from row {number}; only the first is read "
-                f"(header={number} reads the other)"
-            )
-            break
-        if table.rows[index] == names and not has_value(names):
+        row = table.rows[index]
+        may_be_heading = table.follows_gap(index) or row[:1] == names[:1]
+        if not (kept and may_be_heading and (found := _next_heading(table, index, names))):
+            kept.append(index)
+        elif row == names and has_value(table.rows[index - 1]) and not table.follows_gap(index):
             notes.append(f"row {table.numbers[index]} repeats the column names, and is skipped")
         else:
-            kept.append(index)
+            notes.append(
+                f"another table follows, from row {table.numbers[found]}; only the first is read "
+                f"(header={table.numbers[found]} reads the other)"
+            )
+            is_title = filled(table.rows[kept[-1]]) == 1 < filled(names) and len(kept) > 1
+            return table.select(kept[:-1] if is_title and not table.follows_gap(index) else kept)
     return table.select(kept)
 
 

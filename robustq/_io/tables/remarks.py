@@ -1,27 +1,37 @@
-"""Rows of a dated table that are remarks and no data: a dividend, or a line such as "High, 103"."""
+"""Rows of a dated table that are remarks and no data: metadata, a dividend, or "High, 103"."""
 
 import re
 from collections.abc import Sequence
 
 from ..._model.markets.dates.recognition import Dating
-from .cells import Body, holds_values, is_text
+from .cells import Body, Row, holds_values, is_text, is_value, label
 from .numerals import Cell, numeral
 from .totals import mentions_summary
 
 _EVENT = re.compile(r"dividend|split|distribution|capital gain|ausschüttung", re.IGNORECASE)
 # What stands for the date of a record whose date is not known, or is misspelt.
 _NO_DATE = re.compile(r"unknown|not known|tb[acd]|pending|various|\d.*\d|.*(19|20)\d\d", re.I)
+_METADATA = re.compile(
+    r"(decimals?|dezimalstellen|units?|einheit|multiplier|dimension|currency|ticker|symbol)\b", re.I
+)
+
+
+def is_metadata(row: Row) -> bool:
+    """Whether `row` has one of the usual labels of those that describe a series."""
+    return bool(_METADATA.match(label(row[0])))
 
 
 def is_label(cell: Cell, rest: Sequence[Cell]) -> bool:
-    """Whether text in a date's place labels a row that is no record, whose other cells are `rest`.
+    """Whether `cell`, in a date's place, marks a row that is no record; `rest` are its others.
 
     A record that only lacks its date says so, or has a number and text beside it, as a claim has.
     """
+    if cell == "":
+        return not any(map(is_value, rest))
     if not isinstance(cell, str) or not is_text(cell):
         return False
     if not any(map(numeral, rest)):
-        return True
+        return any(map(is_text, rest)) or not _NO_DATE.fullmatch(cell)
     is_claim = any(map(is_text, rest))
     return not (is_claim or _NO_DATE.fullmatch(cell) or mentions_summary(cell))
 
@@ -47,10 +57,7 @@ def remark_rows(body: Body, dating: Dating | None) -> list[int]:
     while end > 1 and is_label(dating.cells[end - 1], [cells[end - 1] for cells in others]):
         end -= 1
     if closing := list(range(end, len(body.numbers))):
-        body.notes.append(
-            f"skipped {body.list_rows(closing)} at the end, with {dating.cells[end]!r:.40} in "
-            f"place of a date"
-        )
+        body.notes.append(f"skipped {body.list_rows(closing)} at the end, for want of a date")
     return rows + closing
 
 

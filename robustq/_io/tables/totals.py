@@ -17,12 +17,14 @@ from .numerals import Cell, numeral
 
 _TOTAL = (
     r"(?:grand |sub[- ]?)?totals?|totaa?l[et]?|totaux|sum|summ?a|(?:zwischen)?summe|somm[ae]|soma|Σ"
+    r"|(?:carried|brought) forward|übertrag"
     r"|gesamt\w*|insgesamt|i alt|yhteensä|razem|celkem|toplam|итого|всего|合计|合計|总计|總計|합계"
 )
 _STATISTIC = r"average|avg|mean|median|count|std\.? ?dev|mittelwert"
 _MENTION = re.compile(
     rf"\b(?:{_TOTAL})\b|^(?:all|overall)\b|^(?:{_STATISTIC}|min|max|minimum|maximum)\W*$", re.I
 )
+_SAYS_TOTAL = re.compile(rf"\b(?:{_TOTAL})\b", re.I)
 _OPENS_WITH_TOTAL = re.compile(rf"\W*(?:{_TOTAL})\b", re.I)
 _ONLY_TOTAL = re.compile(rf"\W*(?:{_TOTAL})\W*", re.I)
 _ONLY_STATISTIC = re.compile(rf"(?:{_STATISTIC})\W*", re.I)
@@ -76,14 +78,17 @@ def summary_rows(
     keys = _key_columns(body, labels, names)
     keyless = sorted({row for cells in keys.values() for row in _empty(cells)} - labels.keys())
     terms = _terms_summed(values, [*labels, *keyless])
+    # A group of one row is its own sum, but so is a repeated amount: more must speak for a total.
+    for row, (_, text) in labels.items():
+        if terms.get(row) == 1 and not _SAYS_TOTAL.search(text):
+            del terms[row]
     dropped = _labelled_summaries(body, labels, values, terms, keys)
-    # A group of one row is its own sum, but so is a repeated amount: other groups must show it.
-    if any(terms.get(row, 0) > 1 for row in keyless):
-        unlabelled = [row for row in keyless if row in terms]
-        dropped += unlabelled
+    sums = [row for row in keyless if row in terms]
+    if 2 * len(sums) > len(keyless) and any(terms[row] > 1 for row in sums):
+        dropped += sums
         body.notes.extend(
             f"row {body.numbers[row]} is the sum of the rows above, and is left out as a total"
-            for row in unlabelled
+            for row in sums
         )
     return dropped or _unmarked_total(body, values)
 
@@ -95,35 +100,43 @@ def _labelled_summaries(
     terms: dict[int, int],
     keys: dict[str, Sequence[Cell]],
 ) -> list[int]:
+    """Those of the labelled rows that are no data. `terms` and `keys` are as computed above."""
     uses = collections.Counter(text for _, text in labels.values())
     sums = collections.Counter(text for row, (_, text) in labels.items() if row in terms)
     among_values = {name: holds_values(body.columns[name]) for name, _ in set(labels.values())}
     closing = _closing(labels, len(values))
     dropped = []
     for row, (column, text) in labels.items():
-        place = f"row {body.numbers[row]} ({text!r:.40})"
+        # The evidence: the arithmetic, the row's other cells, and the words.
+        is_sum, sums_several = row in terms, terms.get(row, 0) > 1
         own_keys = [cells[row] for name, cells in keys.items() if name != column]
-        has_key = any(cell != "" and numeral(cell) is None for cell in own_keys)
+        has_own_name = any(cell != "" and numeral(cell) is None for cell in own_keys)
+        lacks_a_cell = "" in own_keys or np.isnan(values[row]).all()
         is_category = uses[text] > 1 and 2 * sums[text] <= uses[text]
-        is_kind = bool(_KIND_OF_CLAIM.search(text)) and "" not in own_keys
-        is_record = is_category or (is_kind and bool(own_keys))
-        is_record |= has_key and not _ONLY_TOTAL.fullmatch(text)
-        if row in terms and not is_record and not is_kind:
+        is_kind_of_claim = bool(_KIND_OF_CLAIM.search(text)) and not lacks_a_cell
+        is_record = (
+            is_category
+            or (has_own_name and not (is_sum and _ONLY_TOTAL.fullmatch(text)))
+            or (is_kind_of_claim and (bool(own_keys) or not sums_several))
+        )
+        cannot_be_record = among_values[column] or bool(_NEVER_DATA.search(text))
+        opens_with_total = bool(_OPENS_WITH_TOTAL.match(text))
+
+        place = f"row {body.numbers[row]} ({text!r:.40})"
+        if is_sum and (cannot_be_record or not (is_record or is_kind_of_claim)):
             dropped.append(row)
-        elif among_values[column] or _NEVER_DATA.search(text):
-            dropped.append(row)
-            body.notes.append(f"{place} is left out as a summary row")
-        elif is_record or has_key or (is_kind and terms.get(row, 0) < 2):
-            if terms.get(row, 0) > 1 and not is_category:
+        elif is_record and not cannot_be_record:
+            if sums_several and not is_category:
                 body.notes.append(f"{place} is the sum of other rows, but is read as a record")
         elif (
-            sums[text]
-            or (_OPENS_WITH_TOTAL.match(text) and ("" in own_keys or np.isnan(values[row]).all()))
+            cannot_be_record
+            or sums[text]
+            or (opens_with_total and lacks_a_cell)
             or (row >= closing and _is_closing_summary(text, row, values, dropped))
         ):
             dropped.append(row)
             body.notes.append(f"{place} is left out as a summary row")
-        elif _OPENS_WITH_TOTAL.match(text):
+        elif opens_with_total:
             body.notes.append(
                 f"{place} is not the sum of other rows, so it is read as data; delete it if it is "
                 f"a total"
@@ -134,7 +147,7 @@ def _labelled_summaries(
 def _is_closing_summary(text: str, row: int, values: Values, dropped: list[int]) -> bool:
     """Whether a labelled row at the end is a statistic, follows a summary, or is nearly the sum."""
     above = np.nansum(np.delete(values[:row], dropped, axis=0), axis=0)
-    is_near = np.isclose(above, values[row], rtol=_COARSELY_ROUNDED, atol=0).any()
+    is_near = row > 1 and np.isclose(above, values[row], rtol=_COARSELY_ROUNDED, atol=0).any()
     return bool(_ONLY_STATISTIC.fullmatch(text) or row - 1 in dropped or is_near)
 
 
@@ -171,25 +184,29 @@ def _terms_summed(values: Values, candidates: list[int]) -> dict[int, int]:
     table's subtotal stands above its group), or all. A candidate that is no sum may be a record,
     so the rows are added up both with and without those.
     """
-    ordinary = np.nan_to_num(values)
+    amounts = np.nan_to_num(values)
+    ordinary = amounts.copy()
     ordinary[candidates] = 0
-    running = np.cumsum(np.vstack([ordinary[:1] * 0, ordinary]), axis=0)
+    # running[i] is the sum of the ordinary rows above row i, and counted[i] their number.
+    running = np.cumsum(np.vstack([np.zeros(values.shape[1]), ordinary]), axis=0)
     counted = np.cumsum(np.r_[0, ordinary.any(axis=1)])
     rows, terms = sorted(candidates), {}
-    starts, records = [(0, running[0])], running[0]
+    # `unsummed` adds up the candidates so far that are no sums; each start keeps what it was then.
+    unsummed = running[0]
+    starts = [(0, unsummed)]
     for row, following in zip(rows, [*rows[1:], len(values)], strict=False):
-        since = [starts[0], *starts[-_NESTED_TOTALS:]]
+        since = [starts[0], *starts[1:][-_NESTED_TOTALS:]]
         spans = [(start, row, 0) for start, _ in since]
-        spans += [(start, row, records - before) for start, before in since]
+        spans += [(start, row, unsummed - before) for start, before in since]
         spans += [(row, following, 0), (0, len(values), 0)]
         sums = np.array([running[end] - running[start] + extra for start, end, extra in spans])
-        equal = (np.isclose(sums, values[row], rtol=_ROUNDED, atol=0) & (sums != 0)).any(axis=1)
+        equal = (abs(sums - amounts[row]) < _ROUNDED * abs(amounts[row])).any(axis=1)
         if equal.any():
             start, end, extra = spans[int(np.argmax(equal))]
             terms[row] = int(counted[end] - counted[start] + np.any(extra))
-            starts.append((row, records))
+            starts.append((row, unsummed))
         else:
-            records = records + np.nan_to_num(values[row])
+            unsummed = unsummed + amounts[row]
     return terms
 
 
