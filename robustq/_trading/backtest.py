@@ -3,7 +3,6 @@
 import itertools
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jax.core import Tracer
 from scipy.special import ndtri
@@ -11,6 +10,7 @@ from scipy.special import ndtri
 from .._model.markets.base import Dynamics
 from .._model.markets.history import checked_count, checked_number
 from .._model.problem import Problem
+from .._xla.compiled import compiled
 from .hedge import Hedge
 from .scenarios import Moves, Windows, simulated, steps_between
 from .strategy import Strategy
@@ -51,7 +51,7 @@ def backtest(
         raise ValueError(f"cost must be a share from 0 to below 1 (0.001 is 0.1%), got {cost:g}")
     dynamics = _dynamics(strategy.solution.problem)
     horizon, stocks = float(dynamics.times[-1]), dynamics.theta.shape[1]
-    loadings = np.asarray(strategy._clock.loadings, float)
+    loadings = np.asarray(strategy._process.loadings, float)
     if prices is None:
         if periods_per_year is not None:
             raise ValueError("periods_per_year describes prices; to simulate, give steps instead")
@@ -86,7 +86,7 @@ def _check(strategy: Strategy) -> None:
         raise ValueError(f"the solve failed, so there is nothing to trade: {solution.message}")
 
 
-@eqx.filter_jit
+@compiled(quick=True)
 def _dynamics(problem: Problem) -> Dynamics:
     return problem.market.dynamics()
 
@@ -99,7 +99,7 @@ def _trade(
     # Until the end `wealth` is before costs, which the holdings do not depend on.
     wealth, (scores, turnover, costs) = np.full(paths, float(solution.cost)), np.zeros((3, paths))
     held, record = np.zeros((1, paths)), []
-    for (now, then), move in zip(itertools.pairwise(hedge.moments), moves, strict=True):
+    for (now, then), move in zip(itertools.pairwise(hedge.dates), moves, strict=True):
         exact, wanted = hedge.position(now, scores)
         record.append(((wealth - costs * now.discount)[shown], exact[shown]))
         traded = np.abs(wanted - held).sum(axis=0)

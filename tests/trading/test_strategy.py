@@ -9,6 +9,7 @@ from scipy.stats import norm
 from strategies import merton, merton_shares, one_stock, strategy_for
 
 import robustq as rq
+from robustq._trading.coarsening import coarsened
 from robustq._trading.payoff import Payoff
 
 # One shape of states throughout, so that each method compiles once.
@@ -85,12 +86,13 @@ def test_holdings_are_differentiable_in_the_place_of_a_jump():
 def test_a_coarsened_payoff_keeps_the_averages_of_thousands_of_jumps():
     random = np.random.default_rng(0)
     jumps, sizes = np.sort(random.standard_normal(3000)), random.exponential(size=3000)
-    levels = np.tile(np.r_[0, np.cumsum(sizes)], (4, 1))
-    payoff = Payoff.through(jnp.asarray(np.r_[-39, jumps, 39]), jnp.asarray(levels))
-    coarse = payoff.coarsened(jnp.asarray(0.25), 0.07)
+    levels = np.r_[0, np.cumsum(sizes)]
+    coefficients = np.vstack([levels, np.zeros((3, levels.size))])
+    payoff = Payoff.of(np.r_[-8.25, jumps, 8.25], coefficients, np.zeros(levels.size, bool))
+    coarse = coarsened(payoff, 0.07)
     assert coarse.coefficients.size < payoff.coefficients.size / 4
     wanted = sizes @ norm.cdf(0.3, jumps, 0.07), sizes @ norm.pdf(0.3, jumps, 0.07)
-    found = jax.jit(Payoff.average)(coarse, np.asarray(0.3), np.asarray(0.07))
+    found = coarse.average(np.asarray(0.3), np.asarray(0.07))
     np.testing.assert_allclose(found, wanted, rtol=1e-6)
 
 
