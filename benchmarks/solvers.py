@@ -36,7 +36,7 @@ UNIFORM = tuple(name for name in cases.CASES if name.startswith("paper") and "no
 # The cases in a group share one compilation.
 GROUPS = (UNIFORM, ("paper_normal",), ("sample",))
 SHOWN = ("paper_base", "paper_alpha_025", "sample")
-LIBRARIES = ("robustq", "jax", "diffrax", "optax", "cvxpy", "clarabel", "casadi", "numpy")
+LIBRARIES = ("robustq", "jax", "optax", "cvxpy", "clarabel", "casadi", "numpy")
 
 
 class Result(NamedTuple):

@@ -2,18 +2,26 @@
 
 import argparse
 import math
+import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from . import options
 from .output import number, print_json, print_table
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from .._model.problem import Problem
     from .._solvers.solution import Solution
 
 TOLERANCE = 1e-6
+
+# Q is compared at evenly spaced scores, out to probabilities of 3e-6. An even number of them keeps
+# clear of p = 1/2, and of other round places for a jump.
+_FARTHEST_SCORE, _QUANTILES = 4.5, 600
 
 _SCALARS = ("value", "certainty_equivalent", "multiplier", "log_multiplier", "cost", "residual")
 
@@ -41,11 +49,9 @@ def run(args: argparse.Namespace) -> int:
     if not 0 < args.tolerance < 1:
         raise ValueError(f"--tolerance must lie between 0 and 1, got {args.tolerance:g}")
     problem = options.read_problem(args)
-    # Shooting goes first: if it refuses the problem, it does so at once.
-    shot = _timed(_by_shooting, problem)
-    runs = {"ProjectedGradient": _timed(_by_projected_gradient, problem), "Shooting": shot}
+    runs = _run_both(problem)
     first, second = (entry.solution for entry in runs.values())
-    if int(first.status) == int(second.status):
+    if int(first.status) == int(second.status):  # A failure of both is the problem's own.
         raise_for(Status(int(first.status)), problem)
     found = differences(first, second) if first.success and second.success else {}
     agree = bool(found) and all(size <= args.tolerance for size in found.values())
@@ -62,16 +68,13 @@ def run(args: argparse.Namespace) -> int:
 def differences(first: "Solution", second: "Solution") -> dict[str, float]:
     """How far apart two solutions of one problem are, each figure relative to its natural size."""
     import numpy as np
-    from scipy.special import ndtr
 
     def distance(one: Any, other: Any, size: Any) -> float:
         one, other = np.asarray(one), np.asarray(other)
         with np.errstate(all="ignore"):
             return float(np.max(np.where(one == other, 0, np.abs(one - other) / size)))
 
-    # An even number of points keeps clear of p = 1/2, and of other round places for a jump.
-    p = ndtr(np.linspace(-4.5, 4.5, 600))
-    wealth, x = np.asarray(first.quantile(p)), float(first.problem.x)
+    wealth, x = _quantiles(first), float(first.problem.x)
     # A value can pass through zero, as that of log utility does; λx is then the size that counts.
     worth = float(first.multiplier) * x
     sizes = {
@@ -81,7 +84,33 @@ def differences(first: "Solution", second: "Solution") -> dict[str, float]:
     return {
         **{key: distance(getattr(first, key), getattr(second, key), sizes[key]) for key in sizes},
         "multiplier": distance(first.log_multiplier, second.log_multiplier, 1),
-        "quantile": distance(wealth, second.quantile(p), x + wealth),
+        "quantile": distance(wealth, _quantiles(second), x + wealth),
+    }
+
+
+def _quantiles(solution: "Solution") -> "np.ndarray":
+    import numpy as np
+
+    scores = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, _QUANTILES)
+    return np.asarray(solution.quantile(np.array([statistics.NormalDist().cdf(z) for z in scores])))
+
+
+def _run_both(problem: "Problem") -> dict[str, _Run]:
+    """Solve by both methods. They compile side by side, and are then timed one after the other."""
+    from .._solvers.shooting.scope import check_scope
+
+    def first_solve(solve: Callable[["Problem"], "Solution"]) -> tuple["Solution", float]:
+        solution, seconds = _timed(solve, problem)
+        _quantiles(solution)  # So that this too is compiled while the other solver is.
+        return solution, seconds
+
+    check_scope(problem)  # A refusal should not wait for the default solver.
+    solvers = {"ProjectedGradient": _by_projected_gradient, "Shooting": _by_shooting}
+    with ThreadPoolExecutor(len(solvers)) as threads:
+        firsts = list(threads.map(first_solve, solvers.values()))
+    return {
+        name: _Run(*first, statistics.median(_timed(solve, problem)[1] for _ in range(3)))
+        for (name, solve), first in zip(solvers.items(), firsts, strict=True)
     }
 
 
@@ -98,14 +127,13 @@ def _by_shooting(problem: "Problem") -> "Solution":
     return solve(problem, Shooting(), throw=False)
 
 
-def _timed(solve: Callable[["Problem"], "Solution"], problem: "Problem") -> _Run:
-    def seconds() -> float:
-        start = time.perf_counter()
-        solve(problem).value.block_until_ready()
-        return time.perf_counter() - start
-
-    first, warm = seconds(), min(seconds(), seconds())
-    return _Run(solve(problem), first, warm)
+def _timed(
+    solve: Callable[["Problem"], "Solution"], problem: "Problem"
+) -> tuple["Solution", float]:
+    start = time.perf_counter()
+    solution = solve(problem)
+    solution.value.block_until_ready()
+    return solution, time.perf_counter() - start
 
 
 def _figures(entry: _Run) -> dict[str, Any]:

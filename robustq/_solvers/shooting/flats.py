@@ -1,4 +1,11 @@
-"""The optimal quantile for a given multiplier, found by shooting one flat after another."""
+"""The optimal Q for a given λ, which solves the paper's (3.10), by shooting one flat after another.
+
+The paper shoots once, across the whole range. Errors then grow exponentially, so here each flat
+is a boundary value problem of its own: G is zero where Q leaves the free curve, and must be zero
+again where Q rejoins it. The unknown is the flat's level. A *shot* holds Q at a trial level and
+integrates G; the level is right when the lowest minimum of G is zero. Taking the lowest minimum,
+and not the first, merges flats that would overlap.
+"""
 
 from typing import NamedTuple
 
@@ -6,215 +13,143 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics import normal
 from ..solution import Scalar
-from .bracket import Bracket, grain
-from .integrator import integrate
-from .survey import Stations, Survey
-from .system import Points, System
+from .bracket import Bracket, least_change
+from .shot import Remainder, ShootingProblem, Shot
+from .system import Flag, Index, System, Vector
 
-Index = Int[Array, ""]
-Flag = Bool[Array, ""]
+NO_BOUND, ON_FLOOR, ON_CAP = 0, 1, 2
+"""Which bound is active on a flat."""
 
-LOOSE, ON_FLOOR, ON_CAP = 0, 1, 2
-"""What holds a flat at its level: G returning to zero, or a bound."""
-
-MAX_GAP = 200.0
-"""Gaps are clipped to this size before `exp`; only their sign matters beyond it."""
-
+# Besides one for each break. A smooth problem seldom has more than three.
 _SPARE_FLATS = 12
-_MISS = 1e-10
+# The mismatch at which a level is accepted. The results take one more step of Newton's method.
+_TOLERANCE = 1e-10
+# Enough for doubling from 1 to 1e30, followed by bisection down to rounding.
+_MAX_SHOTS = 200
 
 
 class Flats(NamedTuple):
-    """The stretches on which Q is constant, in rising order; unused entries start at infinity.
-
-    `tolerance` is -dQ/d(log λ): the flat's risk tolerance, or zero if a bound holds it.
-    """
+    """The intervals on which Q is constant, in rising order. Unused entries lie at infinity."""
 
     start: Float[Array, "*flats"]
     end: Float[Array, "*flats"]
     level: Float[Array, "*flats"]
-    tolerance: Float[Array, "*flats"]
-    hold: Int[Array, "*flats"]
+    risk_tolerance: Float[Array, "*flats"]  # -d(level)/d(log λ): zero if a bound is active.
+    bound: Int[Array, "*flats"]
 
-    def locate(self, z: Points) -> tuple[Int[Array, " n"], Bool[Array, " n"]]:
+    @classmethod
+    def none(cls, system: System) -> "Flats":
+        size = system.breaks.size + _SPARE_FLATS
+        far = jnp.full(size, jnp.inf, float)
+        return cls(far, far, far, jnp.zeros(size), jnp.full(size, NO_BOUND, int))
+
+    def locate(self, z: Vector) -> tuple[Int[Array, " n"], Bool[Array, " n"]]:
         """The first flat that does not end before `z`, and whether `z` lies on it."""
-        index = jnp.searchsorted(self.end, z, method="compare_all")
+        index = jnp.sum(self.end[:, None] < z[None], axis=0)
         return index, self.start[index] < z
 
-    def cut(self, z: Points, free: Points) -> Points:
-        """Q: the `free` curve cut by the flats."""
+    def quantile(self, z: Vector, free: Vector) -> Vector:
+        """Q: a flat's level, or else the `free` curve, kept between the flats on either side."""
         index, on_flat = self.locate(z)
         low, high = jnp.append(-jnp.inf, self.level)[index], self.level[index]
         return jnp.where(on_flat | (free > high), high, jnp.where(free < low, low, free))
 
 
-def no_flats(system: System) -> Flats:
-    size = system.breaks.size + _SPARE_FLATS
-    far = jnp.full(size, jnp.inf)
-    return Flats(far, far, far, jnp.zeros(size), jnp.full(size, LOOSE))
-
-
-class _Range(NamedTuple):
-    """Where a flat may lie: from `position`, which station `first` follows, to past `fall`."""
-
-    position: Scalar
-    first: Index
-    fall: Index
-
-
-class _Shot(NamedTuple):
-    """A flat from the free curve to the lowest minimum of G, which station `after` follows.
-
-    `sums` holds the integrals over it of V_x/λ, of ρ and of -V_xx/λ.
-    """
-
-    start: Scalar
-    end: Scalar
-    after: Index
-    sums: Float[Array, "3"]
+class _FindingFlats(NamedTuple):
+    flats: Flats
+    count: Index
+    remainder: Remainder
     success: Flag
 
-    def miss(self) -> Scalar:
-        """Positive if G stays above zero, so that the level is too low."""
-        return jnp.where(self.sums[1] > 0, jnp.log(self.sums[0] / self.sums[1]), jnp.inf)
 
-    def tolerance(self) -> Scalar:
-        return self.sums[0] / self.sums[2]
+class _FindingLevel(NamedTuple):
+    bracket: Bracket
+    level: Scalar  # Of the last shot.
+    shot: Shot
+    done: Flag
+    shots: Index
 
 
-class Sweep(NamedTuple):
-    """All that is fixed while the flats for one multiplier are found."""
+def find_flats(problem: ShootingProblem, guesses: Flats) -> tuple[Flats, Flag]:
+    """Every flat, from left to right, and whether all were found."""
+    z, places = problem.points.z, jnp.arange(guesses.end.size)
 
-    system: System
-    stations: Stations
-    survey: Survey
-    log_multiplier: Scalar
-
-    def flats(self, guesses: Flats) -> tuple[Flats, Flag]:
-        """Every flat, from left to right, and whether all were found."""
-        count = self.stations.z.size
-
-        def from_station(position: Scalar, first: Index) -> _Range:
-            # Q meets the free curve at `first` however the curve got there.
-            index = jnp.arange(count)
-            falls = self.survey.falls & (index > first)
-            falls |= jnp.isinf(self.survey.free) & (index == first)
-            return _Range(position, first, _first(falls))
-
-        def add_flat(carry: tuple) -> tuple:
-            flats, used, where, success = carry
-            below = jnp.where(used > 0, flats.level[used - 1], -jnp.inf)
-            guess = guesses.level[guesses.locate(self.stations.z[where.fall][None])[0][0]]
-            flat, after, found = self._settle(where, below, guess)
-            flats = jax.tree.map(lambda column, entry: column.at[used].set(entry), flats, flat)
-            return flats, used + 1, from_station(flat.end, after), success & found
-
-        flats, _, where, success = jax.lax.while_loop(
-            lambda carry: (carry[2].fall < count) & (carry[1] < guesses.end.size - 1) & carry[3],
-            add_flat,
-            (no_flats(self.system), 0, from_station(self.stations.z[0], jnp.array(0)), True),
+    def add_flat(state: _FindingFlats) -> _FindingFlats:
+        previous = jnp.where(state.count > 0, state.flats.level[state.count - 1], -jnp.inf)
+        guess = guesses.level[guesses.locate(z[state.remainder.obstacle][None])[0][0]]
+        flat, end_cell, found = _next_flat(problem, state.remainder, previous, guess)
+        flats = jax.tree.map(
+            lambda new, old: jnp.where(places == state.count, new, old), flat, state.flats
         )
-        return flats, success & (where.fall == count)
+        return _FindingFlats(flats, state.count + 1, problem.remainder(flat.end, end_cell), found)
 
-    def _settle(self, where: _Range, below: Scalar, guess: Scalar) -> tuple[Flats, Index, Flag]:
-        """The flat over the next fall: the level at which G comes back to zero, or a bound."""
-        free, floor, cap = self.survey.free, self.stations.states.floor, self.system.cap
-        peak = jnp.where(where.fall > where.first, free[where.fall - 1], -jnp.inf)
-        trough = jnp.min(jnp.where(jnp.arange(free.size) >= where.fall, free, jnp.inf))
-        bottom = jnp.maximum(jnp.maximum(floor[where.fall], below), jnp.minimum(trough, cap))
-        top = jnp.where(free[where.fall] == jnp.inf, cap, jnp.maximum(peak, bottom))
-        # The miss jumps at each floor, as a lower flat must end where that floor begins.
-        floors = self.system.floors.levels
-        stops = jnp.concatenate([floors, floors - grain(floors), top[None]])
+    def unfinished(state: _FindingFlats) -> Flag:
+        # The last entry stays unused, so that `locate` always finds one.
+        has_room = state.count < places.size - 1
+        return (state.remainder.obstacle < z.size) & has_room & state.success
 
-        def adjust(carry: tuple) -> tuple:
-            bracket, count = carry[0], carry[-1]
-            level, shot = bracket.point, self._shoot(where, bracket.point)
-            miss = shot.miss()
-            step = self.system.off_pole(level) - level + miss * shot.tolerance()
-            bracket = bracket.narrowed(miss, step)
-            passed = (stops > bracket.low) & (stops < bracket.high)
-            passed &= ~(jnp.abs(stops - level) > jnp.abs(step))
-            nearest = stops[jnp.argmin(jnp.where(passed, jnp.abs(stops - level), jnp.inf))]
-            point = jnp.where(passed.any(), nearest, bracket.point)
-            closed = bracket.is_closed()
-            point = jnp.minimum(jnp.where(closed, bracket.high, point), top)
-            done = (jnp.abs(miss) < _MISS) | (closed & (miss <= 0)) | ((level >= top) & (miss > 0))
-            return bracket._replace(point=point), level, shot, done, count + 1
-
-        bracket = Bracket(bottom - grain(bottom), jnp.clip(guess, bottom, top), top + grain(top))
-        _, level, shot, done, _ = jax.lax.while_loop(
-            lambda carry: ~carry[3] & carry[2].success & (carry[4] < 200),
-            adjust,
-            (bracket, top, _blank_shot(where), False, 0),
-        )
-        on_cap = (level >= cap) & (shot.miss() > 0)
-        after = jnp.where(on_cap, free.size, shot.after)
-        on_floor = (level <= floor[after - 1]) & (shot.miss() <= 0)
-        hold = jnp.where(on_cap, ON_CAP, jnp.where(on_floor, ON_FLOOR, LOOSE))
-        tolerance = jnp.where(hold == LOOSE, shot.tolerance(), 0)
-        end = jnp.where(on_cap, self.stations.z[-1], shot.end)
-        return Flats(shot.start, end, level, tolerance, hold), after, done & shot.success
-
-    def _shoot(self, where: _Range, level: Scalar) -> _Shot:
-        """Leave the free curve at `level`, and integrate G through each of its later minima."""
-        system, stations, free = self.system, self.stations, self.survey.free
-        index = jnp.arange(free.size)
-        # G falls where the free curve is below the level, and turns where it comes up again.
-        dips = (free < level) & (stations.states.floor <= level) & (index >= where.fall)
-        turns = jnp.append(False, dips) & ~jnp.append(dips, False)
-        departure = jnp.minimum(_first((free >= level) & (index >= where.first)), where.fall)
-
-        def gap(z: Points) -> tuple[Points, Points, Points]:
-            states = system.at(z)
-            q = jnp.full_like(z, system.off_pole(level))
-            gap, aversion = states.gap(q, self.log_multiplier)
-            return jnp.clip(gap, -MAX_GAP, MAX_GAP), aversion, states.log_price
-
-        def slopes(z: Points) -> Float[Array, "n 3"]:
-            log_ratio, aversion, log_price = gap(z)
-            price = jnp.exp(log_price + normal.log_density(z))
-            marginal = price * jnp.exp(log_ratio)
-            aversion = jnp.where(jnp.abs(aversion) < 1e100, aversion, 1e100)
-            return jnp.stack([marginal, price, aversion * marginal], axis=1)
-
-        def leg(carry: tuple) -> tuple:
-            shot, position, cell, since, legs = carry
-            opening = jnp.maximum(stations.opening[cell], position)
-            closing = stations.closing[cell]
-
-            def until(z: Scalar) -> Scalar:
-                return jnp.where((z > opening) & (opening < closing), gap(z[None])[0][0], -1.0)
-
-            begin = jnp.where(legs == 0, opening, position)
-            scale = jnp.array([1e-290, 1e-290, jnp.inf])
-            path = integrate(slopes, begin, closing, system.breaks, scale, until)
-            # Sums restart at each new minimum, so that one far in the tail is not lost to rounding.
-            since = jnp.where(legs == 0, 0, since + path.total)
-            lower = (legs == 1) | (since[0] < since[1])
-            shot = _Shot(
-                start=jnp.where(legs == 0, path.scores[0], shot.start),
-                end=jnp.where(lower, path.scores[0], shot.end),
-                after=jnp.where(lower, cell, shot.after),
-                sums=jnp.where(lower, shot.sums + since, shot.sums),
-                success=shot.success & path.success,
-            )
-            following = _first(turns & (jnp.arange(turns.size) > cell))
-            return shot, path.scores[0], following, jnp.where(lower, 0, since), legs + 1
-
-        return jax.lax.while_loop(
-            lambda carry: (carry[2] < turns.size) & carry[0].success,
-            leg,
-            (_blank_shot(where), where.position, departure, jnp.zeros(3), 0),
-        )[0]
+    whole = problem.remainder(z[0], jnp.array(0))
+    first = _FindingFlats(Flats.none(problem.system), jnp.array(0), whole, jnp.array(True))
+    last = jax.lax.while_loop(unfinished, add_flat, first)
+    return last.flats, last.success & (last.remainder.obstacle == z.size)
 
 
-def _blank_shot(where: _Range) -> _Shot:
-    return _Shot(where.position, where.position, where.fall + 1, jnp.zeros(3), jnp.array(True))
+def _next_flat(
+    problem: ShootingProblem, remainder: Remainder, previous: Scalar, guess: Scalar
+) -> tuple[Flats, Index, Flag]:
+    """The flat across the next obstacle, the cell in which it ends, and whether it was found.
+
+    Its level is the zero of the mismatch, or the bound that keeps it from that zero.
+    """
+    system, points = problem.system, problem.points
+    bottom, top = _range_of_level(problem, remainder, previous)
+    # The mismatch jumps at each floor, as a lower flat must end where that floor begins.
+    # Newton's method cannot see a jump, so it is made to stop on both sides of each.
+    floors = system.floors.levels
+    stops = jnp.concatenate([floors, floors - least_change(floors), top[None]])
+
+    def improve(state: _FindingLevel) -> _FindingLevel:
+        level = state.bracket.point
+        shot = problem.shoot(remainder, level)
+        mismatch = shot.mismatch()
+        step = system.clear_of_pole(level) - level + mismatch * shot.risk_tolerance()
+        bracket = state.bracket.narrowed(mismatch, step)
+        distances = jnp.abs(stops - level)
+        passed = (stops > bracket.low) & (stops < bracket.high) & ~(distances > jnp.abs(step))
+        nearest = stops[jnp.argmin(jnp.where(passed, distances, jnp.inf))]
+        point = jnp.where(passed.any(), nearest, bracket.point)
+        point = jnp.minimum(jnp.where(bracket.is_closed(), bracket.high, point), top)
+        done = jnp.abs(mismatch) < _TOLERANCE
+        done |= jnp.where(mismatch > 0, level >= top, bracket.is_closed())
+        return _FindingLevel(bracket._replace(point=point), level, shot, done, state.shots + 1)
+
+    def unfinished(state: _FindingLevel) -> Flag:
+        return ~state.done & state.shot.success & (state.shots < _MAX_SHOTS)
+
+    guess = jnp.clip(guess, bottom, top)
+    bracket = Bracket(bottom - least_change(bottom), guess, top + least_change(top))
+    first = _FindingLevel(bracket, top, Shot.empty(remainder), jnp.array(False), jnp.array(0))
+    _, level, shot, done, _ = jax.lax.while_loop(unfinished, improve, first)
+
+    # Q cannot rise from the cap, so a flat on it runs to the end of the range.
+    on_cap = (level >= system.cap) & (shot.mismatch() > 0)
+    end = jnp.where(on_cap, points.z[-1], shot.end)
+    end_cell = jnp.where(on_cap, points.z.size, shot.end_cell)
+    on_floor = (level <= points.coefficients.floor[end_cell - 1]) & (shot.mismatch() <= 0)
+    bound = jnp.where(on_cap, ON_CAP, jnp.where(on_floor, ON_FLOOR, NO_BOUND)).astype(int)
+    risk_tolerance = jnp.where(bound == NO_BOUND, shot.risk_tolerance(), 0)
+    return Flats(shot.start, end, level, risk_tolerance, bound), end_cell, done & shot.success
 
 
-def _first(flags: Bool[Array, " n"]) -> Index:
-    """The first index that is flagged, or the length if none is."""
-    return jnp.min(jnp.where(flags, jnp.arange(flags.size), flags.size))
+def _range_of_level(
+    problem: ShootingProblem, remainder: Remainder, previous: Scalar
+) -> tuple[Scalar, Scalar]:
+    """A flat lies below the free curve's peak before the obstacle, and above its later low."""
+    free, cap, obstacle = problem.scan.wealth, problem.system.cap, remainder.obstacle
+    peak = jnp.where(obstacle > remainder.first, free[obstacle - 1], -jnp.inf)
+    peak = jnp.where(problem.system.cash_only, jnp.minimum(free.max(), cap), peak)
+    low = jnp.min(jnp.where(jnp.arange(free.size) >= obstacle, free, jnp.inf))
+    least = jnp.maximum(problem.points.coefficients.floor[obstacle], previous)
+    bottom = jnp.maximum(least, jnp.minimum(low, cap))
+    return bottom, jnp.where(free[obstacle] == jnp.inf, cap, jnp.maximum(peak, bottom))
