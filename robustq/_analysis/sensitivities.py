@@ -1,5 +1,6 @@
 """Derivatives of any function of the solution in any named parameters."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -16,8 +17,13 @@ from .._model.problem import Problem
 from .._solvers.solution import AbstractSolver, Solution
 from .._solvers.solve import DEFAULT_SOLVER, raise_for, solve
 from .._solvers.status import Status
+from .._xla.compiled import compiled
+from .._xla.tracing import recording
 
 Names = tuple[str, ...]
+Function = Callable[[list[Array]], tuple[PyTree, Any]]
+Blocks = list[list[Array]]
+"""A Jacobian, by output and then by input."""
 
 
 def sensitivities(
@@ -27,12 +33,26 @@ def sensitivities(
     *,
     solver: AbstractSolver = DEFAULT_SOLVER,
 ) -> dict[str, PyTree]:
-    """The derivatives of `of(solve(problem))`, in a dictionary by parameter name.
+    """Differentiate any function of the solution in any named parameters.
 
-    `of` returns an array or any pytree of arrays, and each derivative has the same structure, with
-    the parameter's shape added to the end of every array's. One solve serves them all, in forward
-    or reverse mode, whichever has fewer directions. A failed solve raises as `solve` does; under
-    `jit` or `vmap` it gives NaN.
+    Choose it over `jax.grad` for several results or parameters at once: one solve serves them all,
+    in forward or reverse mode, whichever has fewer directions. A failed solve raises as `solve`
+    does; under `jit` or `vmap` it gives NaN.
+
+    Args:
+        problem: The problem at which the derivatives are taken.
+        of: A function from a `Solution` to an array, or to any pytree of arrays.
+        wrt: The parameters, named as for `Problem.replace`.
+        solver: As for `solve`.
+
+    Returns:
+        For each name, the change in the result of `of` per unit of that parameter. It has the
+        result's structure, with the parameter's shape added to the end of each array's.
+
+    Example:
+        >>> slopes = rq.sensitivities(problem, lambda s: s.value, ["alpha", "x"])
+        >>> print(f"{slopes['alpha']:.2f} {slopes['x']:.2f}")
+        2.71 16.81
     """
     check_problem(problem)
     if not callable(of):
@@ -53,9 +73,10 @@ def sensitivities(
 
 
 def check_problem(problem: Problem) -> None:
+    """Raise `ValueError` unless `problem` is one `Problem`."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem (load reads a file), got {problem!r:.80}")
-    if jnp.ndim(problem.x):
+    if np.ndim(problem.x):
         raise ValueError("the problem is a batch; give one problem, or use jax.vmap")
 
 
@@ -85,16 +106,12 @@ def differentiate(
     def of_inputs(inputs: list[Array]) -> tuple[PyTree, Any]:
         return function(paths.replace(problem, dict(zip(names, inputs, strict=True))))
 
-    outputs, structure = jax.tree.flatten(jax.eval_shape(of_inputs, inputs)[0])
+    outputs, structure = jax.tree.flatten(jax.eval_shape(recording(of_inputs), inputs)[0])
     blocks, aside = (_forward if _size(inputs) <= _size(outputs) else _reverse)(of_inputs, inputs)
     return {
         name: structure.unflatten(row[column] for row in blocks)
         for column, name in enumerate(names)
     }, aside
-
-
-Function = Callable[[list[Array]], tuple[PyTree, Any]]
-Blocks = list[list[Array]]
 
 
 def _forward(function: Function, inputs: list[Array]) -> tuple[Blocks, Any]:
@@ -104,15 +121,22 @@ def _forward(function: Function, inputs: list[Array]) -> tuple[Blocks, Any]:
     basis = [unit.reshape(-1, *array.shape) for unit, array in zip(units, inputs, strict=True)]
     slopes, aside = jax.vmap(
         lambda direction: jax.jvp(function, (inputs,), (direction,), has_aux=True)[1:],
-        out_axes=(-1, None),
+        out_axes=(0, None),
     )(basis)
+    return _by_input(jax.tree.leaves(slopes), tuple(array.shape for array in inputs)), aside
+
+
+@compiled(quick=True)
+def _by_input(slopes: list[Array], shapes: tuple[tuple[int, ...], ...]) -> Blocks:
+    """Share out each output's slopes, of which there is one for each number in the inputs."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
     return [
         [
-            block.reshape(columns.shape[:-1] + array.shape)
-            for block, array in zip(jnp.split(columns, ends, axis=-1), inputs, strict=True)
+            jnp.moveaxis(block, 0, -1).reshape(slope.shape[1:] + shape)
+            for block, shape in zip(jnp.split(slope, ends), shapes, strict=True)
         ]
-        for columns in jax.tree.leaves(slopes)
-    ], aside
+        for slope in slopes
+    ]
 
 
 def _reverse(function: Function, inputs: list[Array]) -> tuple[Blocks, Any]:
@@ -122,6 +146,8 @@ def _reverse(function: Function, inputs: list[Array]) -> tuple[Blocks, Any]:
     # Output by output: else one that overflows, as λ may, would spoil the rest with 0 · inf.
     def row(index: int, output: Array) -> list[Array]:
         transposed = jax.linear_transpose(lambda v: jax.tree.leaves(linear(v))[index], inputs)
+        if output.ndim == 0:
+            return transposed(np.ones((), output.dtype))[0]
         basis = np.eye(output.size, dtype=output.dtype).reshape(output.size, *output.shape)
         (blocks,) = jax.vmap(transposed)(basis)
         return [block.reshape(output.shape + block.shape[1:]) for block in blocks]

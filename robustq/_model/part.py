@@ -1,8 +1,9 @@
 """The base of every model object: numbers held as arrays, each with a declared domain."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -19,6 +20,8 @@ Tree = TypeVar("Tree")
 MAX_VALUES = 10_000_000
 """The most numbers that one parameter, such as a sample, may hold."""
 
+_RANK_NAMES = ("one number", "a list of numbers", "a matrix", "a list of matrices")
+
 
 class Domain(NamedTuple):
     """The interval that a parameter's entries lie in, and the ranks that it may have."""
@@ -31,11 +34,13 @@ class Domain(NamedTuple):
     ranks: tuple[int, ...] = (0,)
 
     def contains(self, value: Any) -> Any:
+        """Whether each entry of `value` lies in the interval; NaN does not."""
         above = value >= self.low if self.includes_low else value > self.low
         below = value <= self.high if self.includes_high else value < self.high
         return above & below
 
     def of_rank(self, *ranks: int) -> "Domain":
+        """The same interval, for arrays with any of these numbers of axes."""
         return self._replace(ranks=ranks)
 
 
@@ -58,17 +63,24 @@ def parameter(domain: Domain, or_part: type | tuple[()] = (), **options: Any) ->
     return eqx.field(converter=as_array, metadata=metadata, **options)
 
 
+@functools.lru_cache(maxsize=1024)
+def fields_of(cls: type) -> dict[str, dataclasses.Field[Any]]:
+    """The fields of an equinox module's class, by name."""
+    return {field.name: field for field in dataclasses.fields(cls)}
+
+
 class Part(eqx.Module):
     """A model object, checked at construction where its values are concrete."""
 
     def domains(self) -> dict[str, Domain]:
         """The domain of each field that holds numbers."""
+        values = vars(self)
         return {
-            field.name: field.metadata["domain"]
-            for field in dataclasses.fields(self)
+            name: field.metadata["domain"]
+            for name, field in fields_of(type(self)).items()
             if "domain" in field.metadata
-            and not isinstance(getattr(self, field.name), field.metadata["or_part"])
-            and not (getattr(self, field.name) is None and field.default is None)
+            and not isinstance(values[name], field.metadata["or_part"])
+            and not (values[name] is None and field.default is None)
         }
 
     def check_structure(self) -> None:
@@ -82,32 +94,35 @@ class Part(eqx.Module):
         check(self)
 
 
-def check(part: Part) -> None:
-    """Raise `ValueError` for the first fault in `part` that its concrete values show."""
-    owner = type(part).__name__
-    domains = part.domains()
+def check(part: Part, changed: Container[str] | None = None) -> None:
+    """Raise `ValueError` for the first fault in `part` that its concrete values show.
+
+    Args:
+        part: A part whose fields are converted.
+        changed: The fields that have changed since it was last checked; by default all.
+    """
+    # Through the class, as equinox takes longer to bind a method than these take to run.
+    cls, fields = type(part), vars(part)
+    domains = cls.domains(part)
     for name, domain in domains.items():
-        _check_parameter(f"{owner}: {name}", getattr(part, name), domain)
-    part.check_structure()
-    values = {name: getattr(part, name) for name in domains}
-    if any(isinstance(value, Tracer) for value in values.values()):
+        if changed is None or name in changed:
+            _check_parameter(f"{cls.__name__}: {name}", fields[name], domain)
+    cls.check_structure(part)
+    if cls.rules is Part.rules or any(isinstance(fields[name], Tracer) for name in domains):
         return
-    values = {name: np.asarray(value) for name, value in values.items()}
-    for rule in with_fields(part, values).rules():
+    values = {name: np.asarray(fields[name]) for name in domains}
+    for rule in cls.rules(with_fields(part, values)):
         if not isinstance(rule.holds, Tracer) and not np.all(rule.holds):
             shown = {name: _show(value) for name, value in values.items()}
-            raise ValueError(f"{owner}: {rule.message.format(**shown)}")
+            raise ValueError(f"{cls.__name__}: {rule.message.format(**shown)}")
 
 
 def _check_parameter(label: str, value: Any, domain: Domain) -> None:
-    shapes = " or ".join(
-        ("one number", "a list of numbers", "a matrix", "a list of matrices")[rank]
-        for rank in domain.ranks
-    )
-    if not isinstance(value, jax.Array):
-        raise ValueError(f"{label} must be {shapes}, got {value!r:.80}")
-    if value.ndim not in domain.ranks:
-        raise ValueError(f"{label} must be {shapes}, got an array of shape {value.shape}")
+    is_array = isinstance(value, jax.Array)
+    if not is_array or value.ndim not in domain.ranks:
+        shapes = " or ".join(_RANK_NAMES[rank] for rank in domain.ranks)
+        got = f"an array of shape {value.shape}" if is_array else f"{value!r:.80}"
+        raise ValueError(f"{label} must be {shapes}, got {got}")
     if value.size == 0:
         raise ValueError(f"{label} is empty; it needs at least one number")
     if value.size > MAX_VALUES:
@@ -115,9 +130,9 @@ def _check_parameter(label: str, value: Any, domain: Domain) -> None:
     if isinstance(value, Tracer):
         return
     entries = np.asarray(value)
-    outside = np.argwhere(~domain.contains(entries))
-    if len(outside):
-        index = tuple(outside[0])
+    inside = domain.contains(entries[()])
+    if not inside.all():
+        index = tuple(np.argwhere(~inside)[0])
         position = "".join(f"[{i}]" for i in index)
         raise ValueError(f"{label}{position} must be {domain.allowed}, got {entries[index]}")
 
@@ -129,8 +144,8 @@ def _show(value: np.ndarray) -> str:
 def with_fields(module: Tree, fields: dict[str, Any]) -> Tree:
     """A copy of an equinox module with some fields changed, unconverted and unchecked."""
     copy = object.__new__(type(module))
-    for field in dataclasses.fields(module):  # pyright: ignore[reportArgumentType]
-        object.__setattr__(copy, field.name, fields.get(field.name, getattr(module, field.name)))
+    old = vars(module)
+    vars(copy).update({name: fields.get(name, old[name]) for name in fields_of(type(module))})
     return copy
 
 
@@ -155,7 +170,10 @@ def with_array_leaves(tree: Tree) -> Tree:
 
 def in_one_precision(tree: Tree) -> Tree:
     """Cast every float leaf to the widest float type among them."""
-    floats = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
+    leaves = jax.tree.leaves(tree)
+    if all(isinstance(leaf, jax.Array) and leaf.dtype == leaves[0].dtype for leaf in leaves):
+        return tree
+    floats = [leaf for leaf in leaves if eqx.is_inexact_array(leaf)]
     dtype = max((leaf.dtype for leaf in floats), key=lambda dtype: dtype.itemsize)
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, tree

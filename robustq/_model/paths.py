@@ -1,6 +1,5 @@
 """Naming a parameter by its dotted path: the one mechanism behind `replace`, sweeps and `--set`."""
 
-import dataclasses
 import difflib
 import re
 from collections.abc import Iterator, Mapping
@@ -8,18 +7,25 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
 
 from .._numerics.arrays import as_array
-from .part import FINITE, Domain, Part, Tree, check, with_fields
+from .._xla.compiled import compiled
+from .part import FINITE, Domain, Part, Tree, check, fields_of, with_fields
 
 Path = tuple[str, ...]
 
 
 def _children(node: Any) -> dict[str, Any]:
+    """What a path can lead to from `node`. Of the static fields, only flags can be named."""
     if isinstance(node, eqx.Module):
-        fields = [field for field in dataclasses.fields(node) if not field.metadata.get("static")]
-        return {field.name: getattr(node, field.name) for field in fields}
+        values = vars(node)
+        return {
+            name: values[name]
+            for name, field in fields_of(type(node)).items()
+            if not field.metadata.get("static") or isinstance(values[name], bool)
+        }
     if isinstance(node, tuple | list):
         return {str(index): child for index, child in enumerate(node)}
     return {}
@@ -40,15 +46,15 @@ def resolve(root: Part, name: str) -> Path:
     """The full path that `name` stands for. Trailing numbers pick an entry of an array."""
     steps = tuple(re.sub(r"\[(\d+)\]", r".\1", str(name).strip()).split("."))
     nodes = dict(_walk(root))
-    if steps in nodes:
-        return steps
     length = len(steps)
-    while length > 1 and steps[length - 1].isdecimal():
+    while length > 1 and steps[length - 1].isdecimal() and steps[:length] not in nodes:
         length -= 1
     ending, entry = steps[:length], steps[length:]
-    matches = [ending] if ending in nodes else [p for p in nodes if p[-length:] == ending]
-    # An option that was left out does not make the name of a given parameter ambiguous.
-    matches = [path for path in matches if nodes[path] is not None] or matches
+    matches = [path for path in nodes if path[-length:] == ending]
+    # An option that was left out, or a flag, does not make a given parameter's name ambiguous.
+    matches = [path for path in matches if not isinstance(nodes[path], bool | None)] or matches
+    if ending in matches:
+        matches = [ending]
     if len(matches) > 1:
         choices = " or ".join(".".join(path) for path in matches)
         raise ValueError(f"the parameter name {name!r} is ambiguous; write {choices}")
@@ -58,7 +64,8 @@ def resolve(root: Part, name: str) -> Path:
         nearest = difflib.get_close_matches(".".join(ending), names, n=1)
         hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
         raise ValueError(f"unknown parameter {name!r}{hint}; there are {', '.join(known)}")
-    shape = getattr(nodes[matches[0]], "shape", ())
+    node = nodes[matches[0]]
+    shape = node.shape if isinstance(node, jax.Array) else ()
     if len(entry) > len(shape) or any(int(i) >= n for i, n in zip(entry, shape, strict=False)):
         raise ValueError(f"{name!r} is out of range: {'.'.join(matches[0])} has no such entry")
     return (*matches[0], *entry)
@@ -70,7 +77,8 @@ def get(root: Part, name: str) -> jax.Array:
     for step in resolve(root, name):
         node = node[int(step)] if isinstance(node, jax.Array) else _children(node)[step]
     if not isinstance(node, jax.Array):
-        reason = "is not set" if node is None else "is a whole part, not a number"
+        kind = "a flag" if isinstance(node, bool) else "a whole part"
+        reason = "is not set" if node is None else f"is {kind}, not a number"
         raise ValueError(f"{name!r} {reason}; the parameters are {', '.join(parameters(root))}")
     return node
 
@@ -89,7 +97,13 @@ def domain(root: Part, name: str) -> Domain:
 
 def replace(root: Tree, changes: Mapping[str, Any]) -> Tree:
     """A checked copy of `root`. All `changes` are made at once: `low` may pass the old `high`."""
-    whole = {name: value for name, value in changes.items() if name in _children(root)}
+    own = _children(root)
+    # A number for a part that was left out is meant for a deeper parameter of the same name.
+    whole = {
+        name: value
+        for name, value in changes.items()
+        if name in own and (own[name] is not None or isinstance(value, eqx.Module | None))
+    }
     if whole:
         # Whole parts first: the other names may speak of what those bring.
         root = _rebuilt(root, {(name,): value for name, value in whole.items()})
@@ -104,26 +118,28 @@ def replace(root: Tree, changes: Mapping[str, Any]) -> Tree:
 
 
 def _rebuilt(node: Any, changes: dict[Path, Any]) -> Any:
+    """`node` with new values at the paths below it; the empty path stands for `node` itself."""
     node = changes.get((), node)
     changes = {path: value for path, value in changes.items() if path}
     if not changes:
         return node
-    children = _children(node)
     if not isinstance(node, eqx.Module | tuple) and isinstance(as_array(node), jax.Array):
         return _with_entries(as_array(node), changes)
-    changed = {
-        name: _rebuilt(child, {path[1:]: v for path, v in changes.items() if path[0] == name})
-        for name, child in children.items()
-        if any(path[0] == name for path in changes)
-    }
+    children = _children(node)
+    by_child: dict[str, dict[Path, Any]] = {}
+    for path, value in changes.items():
+        by_child.setdefault(path[0], {})[path[1:]] = value
+    changed = {name: _rebuilt(children[name], inner) for name, inner in by_child.items()}
     if not isinstance(node, eqx.Module):
         return type(node)((children | changed).values())
-    for field in dataclasses.fields(node):
-        if field.name in changed:
-            changed[field.name] = field.metadata.get("converter", as_array)(changed[field.name])
+    for name, value in changed.items():
+        metadata = fields_of(type(node))[name].metadata
+        if metadata.get("static") and not isinstance(value, bool):
+            raise ValueError(f"{name} must be true or false, got {value!r:.80}")
+        changed[name] = metadata.get("converter", as_array)(value)
     node = with_fields(node, changed)
     if isinstance(node, Part):
-        check(node)
+        check(node, changed)
     return node
 
 
@@ -133,5 +149,16 @@ def _with_entries(array: jax.Array, changes: dict[Path, Any]) -> jax.Array:
         entry = as_array(value)
         if not isinstance(entry, jax.Array) or entry.shape != array.shape[len(index) :]:
             raise ValueError(f"entry {'.'.join(path)} of an array cannot be set to {value!r:.80}")
-        array = array.at[index].set(jnp.asarray(entry, array.dtype))
+        if isinstance(array, Tracer) or isinstance(entry, Tracer):
+            array = _with_entry(array, index, entry)
+        else:
+            entries = np.array(array)
+            with np.errstate(over="ignore"):
+                entries[index] = np.asarray(entry)
+            array = jax.device_put(entries)
     return array
+
+
+@compiled(quick=True)
+def _with_entry(array: jax.Array, index: tuple[int, ...], entry: jax.Array) -> jax.Array:
+    return array.at[index].set(entry.astype(array.dtype))

@@ -5,6 +5,7 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
 from .._model.part import Tree
@@ -13,8 +14,12 @@ from .._model.part import Tree
 def constant(tree: Tree) -> Tree:
     """`tree` with no derivative through any of its arrays."""
     return jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree
+        lambda leaf: jax.lax.stop_gradient(leaf) if _may_have_derivative(leaf) else leaf, tree
     )
+
+
+def _may_have_derivative(leaf: object) -> bool:
+    return isinstance(leaf, Tracer) and eqx.is_inexact_array(leaf)
 
 
 def isolated(tree: Tree, success: Bool[Array, ""]) -> Tree:

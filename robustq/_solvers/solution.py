@@ -1,20 +1,30 @@
 """The result of a solve, and what a solver must hand over to make one."""
 
 import abc
+import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._model.distributions.padding import padded
 from .._model.problem import Problem
 from .._numerics import normal
+from .._numerics.arrays import refuse_masked
+from .._xla import tracing
 from .._xla.compiled import compiled
 from .failure import isolated
 from .status import Status
 
 Scalar = Float[Array, ""]
+
+# Points are padded to a power of two between these numbers. The fewest take no longer than the call
+# itself, and beyond the most, twice the work would outweigh a compilation.
+_FEWEST_POINTS, _MOST_POINTS = 32, 2**16
 
 
 class AbstractCurve(eqx.Module):
@@ -71,7 +81,10 @@ class AbstractSolver(eqx.Module):
 
 
 class Solution(eqx.Module):
-    """The optimal terminal wealth and what it is worth. After a failure every result is NaN.
+    """The optimal terminal wealth and what it is worth; made by `solve`.
+
+    After a failure every result is NaN. `certainty_equivalent` and `cost` are money, and `value`
+    and the two cases are utility. Under `jax.vmap` each has the batch's axes in front.
 
     Attributes:
         value: (1 - α) · `worst_case` + α · `best_case`.
@@ -87,6 +100,11 @@ class Solution(eqx.Module):
         steps: The number of iterations.
         status: A `Status` code.
         problem: The problem that was solved.
+
+    Example:
+        >>> solution = rq.solve(problem)
+        >>> print(solution.message, f"{solution.value:.1f}", f"{solution.cost:.2f}")
+        solved -1691.2 7.66
     """
 
     value: Scalar
@@ -105,7 +123,10 @@ class Solution(eqx.Module):
 
     @property
     def success(self) -> Bool[Array, ""]:
-        return self.status == Status.SUCCESS.value
+        """Whether the solve succeeded. Check it after `throw=False`, `jit` or `vmap`."""
+        if isinstance(self.status, Tracer):
+            return self.status == Status.SUCCESS.value
+        return jax.device_put(np.asarray(self.status) == Status.SUCCESS.value)
 
     @property
     def message(self) -> str:
@@ -113,24 +134,56 @@ class Solution(eqx.Module):
         return "; ".join(Status(code).message for code in np.unique(self.status))
 
     def quantile(self, p: ArrayLike) -> Float[Array, "*shape"]:
-        """The terminal wealth Q(p) that is not exceeded with probability `p`."""
-        return _evaluate(self, "quantile", self._points(p))
+        """The law of the portfolio's terminal wealth: Q(p), the paper's unknown.
+
+        Args:
+            p: Probabilities from 0 to 1, in any shape.
+
+        Returns:
+            The wealth, in money, that is not exceeded with probability `p`. It leaves out the
+            claim, and is NaN for a `p` out of range.
+
+        Example:
+            >>> np.round(rq.solve(problem).quantile([0.1, 0.5, 0.9]), 1).tolist()
+            [0.0, 3.3, 30.0]
+        """
+        return _evaluate(self, _Points.PROBABILITIES, p)
 
     def payoff(self, rho: ArrayLike) -> Float[Array, "*shape"]:
-        """The terminal wealth in the state where the pricing kernel is `rho`."""
-        return _evaluate(self, "payoff", self._points(rho))
+        """The terminal wealth in each state of the market. Choose it to plot or buy the payoff.
+
+        Args:
+            rho: Values of the pricing kernel at the horizon, 0 or more; low in good markets.
+
+        Returns:
+            The wealth, in money, in those states. It leaves out the claim.
+
+        Example:
+            >>> np.round(rq.solve(problem).payoff([0.8, 1.0]), 1).tolist()
+            [18.6, 0.0]
+        """
+        return _evaluate(self, _Points.KERNEL_VALUES, rho)
 
     def slack(self, p: ArrayLike) -> Float[Array, "*shape"]:
-        """G(p), which is never negative, and zero wherever Q rises."""
-        return _evaluate(self, "slack", self._points(p))
+        """G(p), the paper's H - λη. Choose it to see why Q is flat where it is.
 
-    def _points(self, points: ArrayLike) -> Array:
-        return jnp.asarray(points, self.value.dtype)
+        Args:
+            p: Probabilities from 0 to 1, in any shape.
+
+        Returns:
+            The value lost, net of the cost, per unit of wealth added from `p` upwards. It is never
+            negative, and it is zero wherever Q rises.
+
+        Example:
+            >>> (rq.solve(problem).slack([0.1, 0.9]) > 0).tolist()
+            [True, False]
+        """
+        return _evaluate(self, _Points.PROBABILITIES, p, slack=True)
 
 
 def wealth_at_score(solution: Solution, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Q(Φ(z)): the quantile without the rounding of p near 1."""
-    return _evaluate(solution, "score", z)
+    return _evaluate(solution, _Points.SCORES, z)
 
 
 def knots(solution: Solution) -> Float[Array, " knots"]:
@@ -139,23 +192,47 @@ def knots(solution: Solution) -> Float[Array, " knots"]:
 
 
 def _curve(solution: Solution) -> AbstractCurve:
-    return solution._curve.completed(isolated(solution.problem, solution.success))
+    return solution._curve.completed(isolated(padded(solution.problem), solution.success))
+
+
+class _Points(enum.IntEnum):
+    """What the points at which a solution is evaluated are."""
+
+    SCORES = 0
+    PROBABILITIES = 1
+    KERNEL_VALUES = 2
+
+
+def _evaluate(solution: Solution, kind: _Points, points: ArrayLike, slack: bool = False) -> Array:
+    """Outside `jit`, one executable serves every kind of points and nearly every number of them."""
+    dtype, solution = solution.value.dtype, padded(solution)
+    refuse_masked(points)
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(points)):
+        return _at_points(solution, kind, jnp.asarray(points, dtype), slack)
+    points, enclosing = np.asarray(points, dtype), tracing.enclosing()
+    if enclosing:
+        return _at_points(solution, kind, points, slack)
+    count = points.size
+    length = max(_FEWEST_POINTS, 1 << (count - 1).bit_length()) if count < _MOST_POINTS else count
+    flat = np.full(length, 0.5, dtype)
+    flat[:count] = points.ravel()
+    results = np.asarray(_at_points(solution, np.int32(kind), flat, slack))
+    return jax.device_put(results[..., :count].reshape(results.shape[:-1] + points.shape))
 
 
 @compiled(quick=True)
-def _evaluate(solution: Solution, what: str, points: Array) -> Array:
+def _at_points(solution: Solution, kind: Any, points: Any, slack: bool) -> Array:
     if solution.status.ndim:
-        each = eqx.filter_vmap(lambda member: _evaluate(member, what, points))
-        return each(solution)
-    flat = points.ravel()
-    if what == "payoff":
+        return eqx.filter_vmap(lambda member: _at_points(member, kind, points, slack))(solution)
+
+    def score_of_kernel(rho: Array) -> Array:
         kernel = solution.problem.market.kernel().prepared()
-        z = jnp.where(flat >= 0, -kernel.score_of(flat), jnp.nan)
-    else:
-        z = flat if what == "score" else normal.score(flat)
-    valid = ~jnp.isnan(z)
-    curve = _curve(solution)
-    result = (curve.slack if what == "slack" else curve.wealth)(jnp.where(valid, z, 0))
+        return jnp.where(rho >= 0, -kernel.score_of(rho), jnp.nan)
+
+    to_score, flat = [lambda z: z, normal.score, score_of_kernel], points.ravel()
+    z = to_score[kind](flat) if isinstance(kind, _Points) else jax.lax.switch(kind, to_score, flat)
+    valid, curve = ~jnp.isnan(z), _curve(solution)
+    result = (curve.slack if slack else curve.wealth)(jnp.where(valid, z, 0))
     # A failed member's cost is the NaN whose derivatives are NaN too.
     result = jnp.where(solution.success, jnp.where(valid, result, jnp.nan), solution.cost)
     return result.reshape(points.shape)

@@ -1,18 +1,16 @@
 """The entry points: run a solver, and turn a failure into an error or into NaN."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import ArrayLike
 
-from .._model.part import in_one_precision, is_valid
 from .._model.problem import Problem
 from .._numerics.arrays import as_array
-from .._xla.compiled import compiled
-from .failure import constant, isolated, not_a_number
+from .failure import constant
 from .feasibility.explanation import explain
 from .projected_gradient.solver import ProjectedGradient
+from .search import solved
 from .solution import AbstractSolver, Scalar, Solution
 from .status import ConvergenceError, Status
 
@@ -22,10 +20,28 @@ DEFAULT_SOLVER = ProjectedGradient()
 def solve(
     problem: Problem, solver: AbstractSolver = DEFAULT_SOLVER, *, throw: bool = True
 ) -> Solution:
-    """The optimal terminal wealth for the budget `problem.x`.
+    """Find the optimal terminal wealth for the budget `problem.x`.
 
-    A failure raises `InfeasibleError` or `ConvergenceError`. With `throw=False`, and always under
-    `jit` or `vmap`, it gives a solution with `success` false and NaN results instead.
+    It works under `jax.jit`, `jax.vmap` and automatic differentiation. The first call for a
+    structure of problem compiles the solver; later ones, in any process, reuse that code.
+
+    Args:
+        problem: The investor, the claim, the market and the constraints.
+        solver: `ProjectedGradient()`, or `Shooting()` to cross-check it.
+        throw: Whether a failure raises. If not, and always under `jit` or `vmap`, a failure gives
+            a solution whose `success` is false and whose results are NaN.
+
+    Returns:
+        The `Solution`: the payoff, and what it is worth.
+
+    Raises:
+        InfeasibleError: No payoff within the budget meets the constraints.
+        ConvergenceError: The solver stopped short of its tolerance, or the value is infinite.
+
+    Example:
+        >>> solution = rq.solve(problem)
+        >>> print(f"{solution.certainty_equivalent:.2f}")
+        10.59
     """
     return _run(problem, None, solver, throw)
 
@@ -37,10 +53,27 @@ def solve_lagrangian(
     *,
     throw: bool = True,
 ) -> Solution:
-    """The optimum for a given multiplier λ. `problem.x` is ignored; `cost` is the budget spent."""
+    """Find the optimum for a given multiplier λ, whatever it costs.
+
+    Choose it to follow the paper, which fixes λ first. With a budget in hand, use `solve`.
+
+    Args:
+        problem: As for `solve`, but `problem.x` is ignored.
+        multiplier: λ, in utility per unit of money today; above 0.
+        solver: As for `solve`.
+        throw: As for `solve`.
+
+    Returns:
+        The `Solution`, whose `cost` is the budget that it spends.
+
+    Example:
+        >>> multiplier = rq.solve(problem).multiplier
+        >>> print(f"{rq.solve_lagrangian(problem, multiplier).cost:.2f}")
+        7.66
+    """
     value = as_array(multiplier)
-    scalar = isinstance(value, jax.Array) and value.ndim == 0
-    if not scalar or not (isinstance(value, Tracer) or 0 < float(value) < np.inf):
+    is_scalar = isinstance(value, jax.Array) and value.ndim == 0
+    if not is_scalar or not (isinstance(value, Tracer) or 0 < float(value) < np.inf):
         raise ValueError(f"multiplier must be one finite number above 0, got {multiplier!r:.80}")
     return _run(problem, value, solver, throw)
 
@@ -50,14 +83,19 @@ def _run(
 ) -> Solution:
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem (load reads a file), got {problem!r:.80}")
+    check_solver(solver)
+    if np.ndim(problem.x):
+        raise ValueError("the problem is a batch; solve it with jax.vmap(solve), or use sweep")
+    solution = solved(problem, multiplier, solver)
+    if throw and not isinstance(solution.status, Tracer):
+        raise_for(Status(np.asarray(solution.status).item()), problem)
+    return solution
+
+
+def check_solver(solver: object) -> None:
+    """Raise `ValueError` unless `solver` is one."""
     if not isinstance(solver, AbstractSolver):
         raise ValueError(f"solver must be ProjectedGradient() or Shooting(), got {solver!r:.80}")
-    if jnp.ndim(problem.x):
-        raise ValueError("the problem is a batch; solve it with jax.vmap(solve), or use sweep")
-    solution = _solve(problem, multiplier, solver)
-    if throw and not isinstance(solution.status, Tracer):
-        raise_for(Status(int(solution.status)), problem)
-    return solution
 
 
 def raise_for(status: Status, problem: Problem) -> None:
@@ -68,33 +106,3 @@ def raise_for(status: Status, problem: Problem) -> None:
         raise ValueError(status.message)
     if status != Status.SUCCESS:
         raise ConvergenceError(status.message)
-
-
-@compiled
-def _solve(problem: Problem, multiplier: Scalar | None, solver: AbstractSolver) -> Solution:
-    problem = in_one_precision(problem)
-    valid = is_valid(problem)
-    given = None
-    if multiplier is not None:
-        multiplier = multiplier.astype(problem.x.dtype)
-        valid &= (multiplier > 0) & jnp.isfinite(multiplier)
-        given = jnp.log(multiplier)
-    found, status = solver.search(*constant((problem, given)))
-    status = jnp.where(valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
-    success = status == Status.SUCCESS.value
-    outcome = solver.finish(*isolated((problem, given), success), found)
-    nan = not_a_number((problem, multiplier), success)
-    results = {
-        name: jnp.where(success, result, nan)
-        for name, result in outcome._asdict().items()
-        if name not in ("curve", "steps")
-    }
-    multiplier = jnp.where(success, jnp.exp(outcome.log_multiplier), nan)
-    return Solution(
-        **results,
-        multiplier=multiplier,
-        steps=outcome.steps,
-        status=status,
-        problem=problem,
-        _curve=outcome.curve,
-    )

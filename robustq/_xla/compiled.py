@@ -9,37 +9,91 @@ import dataclasses
 import functools
 import io
 import pickle
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, ParamSpec, TypeVar, overload
+import threading
+import types
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar, overload
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.core import Tracer
-from jax.extend.core import take_current_trace
 from jaxtyping import Array
 
-from . import cache, transformations
+from . import cache, tracing, transformations
 from .fingerprint import fingerprint
-from .program import ArrayType, Program, keep, key_of
+from .looped import LoopedProgram
+from .program import Program, keep, key_of
+from .structure import ArrayType, Structure, split
 from .surroundings import settings
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_ARRAYS = (jax.Array, np.ndarray, np.generic)
 # A loop that makes a new class or function for each call must not fill the memory.
 _MAX_STRUCTURES = 256
-# The transformations that run each operation at once. Any other records a program, as `jit` does.
-_EAGER_TRACES = ("JVPTrace", "LinearizeTrace", "BatchTrace")
+
+
+@dataclasses.dataclass(frozen=True)
+class Stacked:
+    """In the arguments of `Compiled.blocks`, an array whose first axis runs over the members."""
+
+    array: np.ndarray
+
+
+class Compiled(Generic[Arguments, Result]):
+    """What `compiled` makes of a function."""
+
+    def __init__(self, function: Callable[Arguments, Result], quick: bool, looped: bool) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._quick, self._looped = function, quick, looped
+        self._variants: dict[Structure, _Variant] = {}
+
+    def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        arrays, structure = split((args, kwargs))
+        return self._variant(structure)(arrays)
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return self if instance is None else types.MethodType(self, instance)
+
+    def blocks(self, *args: Any) -> Iterator[tuple[int, Result]]:
+        """Run a `looped` function on the CPU for each member of its `Stacked` arguments.
+
+        Yields:
+            The number of members in a block, and their results, stacked in NumPy arrays. Those
+            have the same length in every block, and zeros beyond that number.
+        """
+        leaves, tree = jax.tree.flatten((args, {}))
+        stacked = tuple(
+            isinstance(leaf, Stacked)
+            for leaf in leaves
+            if isinstance(leaf, Stacked) or eqx.is_array(leaf)
+        )
+        plain = [leaf.array if isinstance(leaf, Stacked) else leaf for leaf in leaves]
+        arrays, structure = split(tree.unflatten(plain))
+        first = [array[0] if flag else array for array, flag in zip(arrays, stacked, strict=True)]
+        program, returned = self._variant(structure).program_for(first) or (None, structure)
+        assert isinstance(program, LoopedProgram)
+        for count, results in program.blocks(arrays, stacked):
+            yield count, returned.filled(results)
+
+    def _variant(self, structure: Structure) -> "_Variant":
+        variant = self._variants.get(structure)
+        if variant is None or variant.is_outdated():
+            if variant is not None or len(self._variants) >= _MAX_STRUCTURES:
+                self._variants.pop(structure if variant else next(iter(self._variants)), None)
+            variant = _Variant(self._function, structure, self._quick, self._looped)
+            variant = self._variants.setdefault(structure, variant)
+        return variant
 
 
 @overload
-def compiled(function: Callable[Arguments, Result], /) -> Callable[Arguments, Result]: ...
+def compiled(function: Callable[Arguments, Result], /) -> Compiled[Arguments, Result]: ...
 @overload
 def compiled(
-    *, quick: bool
-) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]: ...
-def compiled(function: Any = None, /, *, quick: bool = False) -> Any:
+    *, quick: bool = False, looped: bool = False
+) -> Callable[[Callable[Arguments, Result]], Compiled[Arguments, Result]]: ...
+def compiled(function: Any = None, /, *, quick: bool = False, looped: bool = False) -> Any:
     """Compile a function once for each structure of its arguments, in this process or another.
 
     As with `equinox.filter_jit`, arguments and results are pytrees whose arrays are traced, and
@@ -51,50 +105,12 @@ def compiled(function: Any = None, /, *, quick: bool = False) -> Any:
         function: A pure function.
         quick: Set it if small arrays mean little work. The function and its derivatives are then
             compiled without optimisation for small arrays, which is several times sooner.
+        looped: Set it if the function is slow to compile. On the CPU one executable then serves
+            a single call, `vmap` and `blocks`, by running the members one after another.
     """
     if function is None:
-        return functools.partial(compiled, quick=quick)
-    variants: dict[Structure, _Variant] = {}
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        arrays, structure = Structure.split((args, kwargs))
-        variant = variants.get(structure)
-        if variant is None or variant.is_outdated():
-            if len(variants) >= _MAX_STRUCTURES:
-                variants.clear()
-            variant = variants[structure] = _Variant(function, structure, quick)
-        return variant(arrays)
-
-    return call
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Structure:
-    """A pytree without its arrays."""
-
-    tree: Any
-    static: tuple[tuple[int, type, Hashable], ...]  # With the type, as 1 == 1.0 == True.
-
-    @classmethod
-    def split(cls, value: Any) -> tuple[list[Any], "Structure"]:
-        """The arrays in `value`, and the rest."""
-        leaves, tree = jax.tree.flatten(value)
-        arrays, static = [], []
-        for place, leaf in enumerate(leaves):
-            if isinstance(leaf, _ARRAYS):
-                arrays.append(leaf)
-            else:
-                static.append((place, type(leaf), leaf))
-        return arrays, cls(tree, tuple(static))
-
-    def filled(self, arrays: Sequence[Any]) -> Any:
-        """The pytree with `arrays` in their places."""
-        leaves = list(arrays)
-        for place, _, leaf in self.static:
-            leaves.insert(place, leaf)
-        return self.tree.unflatten(leaves)
+        return functools.partial(Compiled, quick=quick, looped=looped)
+    return Compiled(function, quick, looped)
 
 
 class _Signature(NamedTuple):
@@ -107,17 +123,19 @@ class _Signature(NamedTuple):
 class _Variant:
     """A function for one structure of its arguments, with a program for each set of types."""
 
-    def __init__(self, function: Callable[..., Any], structure: Structure, quick: bool) -> None:
+    def __init__(
+        self, function: Callable[..., Any], structure: Structure, quick: bool, looped: bool
+    ) -> None:
         self.name, self.quick = getattr(function, "__name__", "function"), quick
         self._subject = (function, structure.tree, [(i, leaf) for i, _, leaf in structure.static])
         self._fingerprint = fingerprint(self._subject)
-        self._is_pure = True
+        self._is_pure, self._looped, self._lock = True, looped, threading.RLock()
         self._programs: dict[Hashable, tuple[Program, Structure] | None] = {}
 
         def flat(*arrays: Array) -> tuple[list[Array], Structure]:
             args, kwargs = structure.filled(arrays)
             was_current = not self.is_outdated()
-            results = Structure.split(function(*args, **kwargs))
+            results = split(function(*args, **kwargs))
             # Code that changes what it reads, by counting its calls say, has no lasting digest.
             self._is_pure &= was_current and not self.is_outdated()
             return results
@@ -137,19 +155,21 @@ class _Variant:
         return self._fingerprint.digest if is_sure else None
 
     def __call__(self, arrays: list[Any]) -> Any:
-        depth = _eager_depth()
-        if depth is None or (found := self.program_for(arrays)) is None:
+        enclosing = tracing.enclosing()
+        if not tracing.is_eager(enclosing) or (found := self.program_for(arrays)) is None:
             results, structure = self._jitted(*arrays)
         else:
             program, structure = found
-            results = transformations.call(program, *arrays) if depth else program(*arrays)
+            results = transformations.call(program, *arrays) if enclosing else program(*arrays)
         return structure.filled(results)
 
     def program_for(self, arrays: list[Any]) -> tuple[Program, Structure] | None:
         """The program and its result's structure; None if the function closes over a tracer."""
         key = (settings(), *map(jax.typeof, arrays))
         if (found := self._programs.get(key)) is None:
-            found = self._programs[key] = self._program(tuple(map(ArrayType.of, arrays)))
+            with self._lock:  # The threads of a sweep all ask at once, and one should trace.
+                found = self._programs.get(key) or self._program(tuple(map(ArrayType.of, arrays)))
+                self._programs[key] = found
         return found
 
     def _program(self, inputs: tuple[ArrayType, ...]) -> tuple[Program, Structure] | None:
@@ -160,11 +180,11 @@ class _Variant:
             jaxpr, (results, structure) = trace(*(array.struct() for array in inputs))
             if any(isinstance(constant, Tracer) for constant in jaxpr.consts):
                 return None
-            types = tuple(ArrayType(a.shape, a.dtype, a.weak_type) for a in results)
-            signature = _Signature(types, structure)
+            outputs = tuple(ArrayType(a.shape, a.dtype, a.weak_type) for a in results)
+            signature = _Signature(outputs, structure)
             self._save_signature(recipe, signature)
-        program = Program(self._arrays_only, inputs, signature.types, self, recipe)
-        return program, signature.structure
+        kind = LoopedProgram if self._looped and jax.default_backend() == "cpu" else Program
+        return kind(self._arrays_only, inputs, signature.types, self, recipe), signature.structure
 
     def _arrays_only(self, *arrays: Array) -> list[Array]:
         return self._jitted(*arrays)[0]
@@ -176,10 +196,9 @@ class _Variant:
         unpickler = _Unpickler(io.BytesIO(content))
         unpickler.definitions = self._fingerprint.definitions
         try:
-            types, example = unpickler.load()
+            return unpickler.load()
         except Exception:  # Tracing again will replace the entry.
             return None
-        return _Signature(types, Structure.split(example)[1])
 
     def _save_signature(self, recipe: Hashable, signature: _Signature) -> None:
         if cache.folder() is None or (identity := self.identity()) is None:
@@ -189,9 +208,7 @@ class _Variant:
         pickler.definitions = self._fingerprint.definitions
         # A result that cannot be pickled costs a trace in each process, but no compilation.
         with contextlib.suppress(Exception):
-            # An equinox module survives pickling, but its bare tree structure does not.
-            example = signature.structure.filled([np.empty(0)] * len(signature.types))
-            pickler.dump((signature.types, example))
+            pickler.dump(signature)
             keep(key_of(identity, recipe), content.getvalue())
 
 
@@ -209,28 +226,3 @@ class _Unpickler(pickle.Unpickler):
 
     def persistent_load(self, pid: Any) -> Any:
         return self.definitions[pid]
-
-
-def is_eager() -> bool:
-    """Whether a `compiled` function that is called now runs an executable of its own."""
-    return _eager_depth() is not None
-
-
-def _eager_depth() -> int | None:
-    """How many eager transformations enclose this call; None if it must be left to `jax.jit`.
-
-    That is so inside a program that is being recorded, and where the user has asked JAX to debug,
-    or to use another device than the first.
-    """
-    with take_current_trace() as trace:
-        depth = 0
-        while type(trace).__name__ in _EAGER_TRACES:
-            trace, depth = getattr(trace, "parent_trace", None), depth + 1
-    config: Any = jax.config
-    is_plain = (
-        type(trace).__name__ == "EvalTrace"
-        and not (config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs)
-        and config.jax_default_device is None
-        and jax.sharding.get_abstract_mesh().empty
-    )
-    return depth if is_plain else None

@@ -7,7 +7,7 @@ import re
 import threading
 import uuid
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -16,29 +16,12 @@ from jaxtyping import Array
 
 from . import cache
 from .options import compiler_options
+from .structure import ArrayType
 from .surroundings import source_has_changed, surroundings
 
 # Up to this many numbers in its arguments and results, a call's time is mostly Python's.
 _SMALL = 8192
 _HOST_CALLBACK = re.compile(rb"python_[a-z]+_callback")
-
-
-class ArrayType(NamedTuple):
-    """What compiled code knows of an array."""
-
-    shape: tuple[int, ...]
-    dtype: Any
-    weak_type: bool = False
-
-    @classmethod
-    def of(cls, array: Any) -> "ArrayType":
-        """The type of an array or tracer."""
-        found = jax.typeof(array)
-        return cls(found.shape, found.dtype, found.weak_type)
-
-    def struct(self) -> jax.ShapeDtypeStruct:
-        """The same, as JAX takes it in place of an array."""
-        return jax.ShapeDtypeStruct(self.shape, self.dtype, weak_type=self.weak_type)
 
 
 class Origin(Protocol):
@@ -76,8 +59,10 @@ class Program:
 
     def __call__(self, *arrays: Any) -> Sequence[Array]:
         """Run on concrete arrays."""
-        if _has_several_devices() and not all(map(_is_on_default_device, arrays)):
-            return self._jitted(*arrays)
+        return self.run(*arrays) if are_on_first_device(arrays) else self._jitted(*arrays)
+
+    def run(self, *arrays: Any) -> Sequence[Array]:
+        """Run on NumPy's arrays, or on those of the first device."""
         if self._executable is None:
             with self._lock:
                 self._executable = self._executable or self._load_or_compile()
@@ -88,16 +73,16 @@ class Program:
         return jax.jit(self.function)
 
     def _load_or_compile(self) -> jax.stages.Compiled:
-        size = sum(np.prod(array.shape) for array in self.inputs + self.outputs)
+        size = sum(array.size for array in self.inputs + self.outputs)
         options = compiler_options(quick=self.origin.quick and size <= _SMALL)
         if cache.folder() is None:
             return self._lower(self.origin.name).compile(options)
         identity = self.origin.identity()
         if identity and (executable := self._load(key_of(identity, self.recipe, options))):
             return executable
-        # Code that JAX finds in a cache of its own cannot be written out again, so where the user
-        # has one, the program gets a name that is not in it.
-        mark = f"_{uuid.uuid4().hex}" if jax.config.jax_compilation_cache_dir else ""  # pyright: ignore[reportAttributeAccessIssue]
+        # Code that JAX finds in a cache of its own loses its kernels when it is written out again,
+        # so the program gets a name that no such cache has.
+        mark = f"_{uuid.uuid4().hex}"
         lowered = self._lower(self.origin.name + mark)
         # Tracing may have shown that the function changes what it reads.
         if (identity := self.origin.identity()) is not None:
@@ -167,5 +152,9 @@ def _has_several_devices() -> bool:
     return jax.default_backend() != "cpu" or jax.device_count() > 1
 
 
-def _is_on_default_device(array: Any) -> bool:
-    return not isinstance(array, jax.Array) or array.devices() == {jax.local_devices()[0]}
+def are_on_first_device(arrays: Sequence[Any]) -> bool:
+    """Whether the arrays are where the executables run, or can be put there."""
+    if not _has_several_devices():
+        return True
+    first = {jax.local_devices()[0]}
+    return all(not isinstance(array, jax.Array) or array.devices() == first for array in arrays)

@@ -10,14 +10,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.core import ShapedArray
+import numpy as np
+from jax.core import ShapedArray, Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .program import ArrayType, Program
-
-Mask = tuple[bool, ...]
+from . import tracing
+from .looped import LoopedProgram
+from .program import Program, are_on_first_device
+from .structure import ArrayType, chosen, merged, negated
 
 _call = Primitive("robustq_call")
 _call.multiple_results = True
@@ -26,19 +28,6 @@ _call.multiple_results = True
 def call(program: Program, *arrays: Any) -> Sequence[Array]:
     """`program` on arrays, or on the tracers of any transformation."""
     return _call.bind(*arrays, program=program)
-
-
-def _chosen(items: Sequence[Any], mask: Mask) -> list[Any]:
-    return [item for item, keep in zip(items, mask, strict=True) if keep]
-
-
-def _merged(mask: Mask, where_true: Sequence[Any], where_false: Sequence[Any]) -> list[Any]:
-    sources = {True: iter(where_true), False: iter(where_false)}
-    return [next(sources[flag]) for flag in mask]
-
-
-def _negated(mask: Mask) -> Mask:
-    return tuple(not flag for flag in mask)
 
 
 def _derived(
@@ -71,23 +60,32 @@ def _jvp(
     moving = tuple(type(tangent) is not ad.Zero for tangent in tangents)
     real = tuple(bool(jnp.issubdtype(output.dtype, jnp.inexact)) for output in program.outputs)
 
+    def jvp(point: Sequence[Array], direction: Sequence[Array]) -> tuple[Any, Any]:
+        fixed = chosen(point, negated(moving))
+
+        def of_moving(*moved: Array) -> Sequence[Array]:
+            return program.function(*merged(moving, moved, fixed))
+
+        return jax.jvp(of_moving, chosen(point, moving), list(direction))
+
     def derivative(*arrays: Array) -> Sequence[Array]:
-        point, direction = arrays[: len(moving)], arrays[len(moving) :]
-        fixed = _chosen(point, _negated(moving))
+        return chosen(jvp(arrays[: len(moving)], arrays[len(moving) :])[1], real)
 
-        def of_moving(*moved: Array) -> list[Array]:
-            return _chosen(program.function(*_merged(moving, moved, fixed)), real)
+    def values_of_jvp(*point: Array) -> Sequence[Array]:
+        return jvp(point, chosen(point, moving))[0]
 
-        return jax.jvp(of_moving, tuple(_chosen(point, moving)), direction)[1]
-
-    values = call(program, *primals)
-    arguments = [*primals, *_chosen(tangents, moving)]
+    if tracing.order(tracing.enclosing()) > 0:
+        # A further derivative must see the values as each custom rule computes them.
+        values = _derived(program, ("values", moving), values_of_jvp, primals, program.outputs)
+    else:
+        values = call(program, *primals)
+    arguments = [*primals, *chosen(tangents, moving)]
     slopes = _derived(
-        program, ("jvp", moving), derivative, arguments, _chosen(program.outputs, real)
+        program, ("jvp", moving), derivative, arguments, chosen(program.outputs, real)
     )
-    whole = _chosen(values, _negated(real))
+    whole = chosen(values, negated(real))
     zeros = [ad.Zero(jax.typeof(value).to_tangent_aval()) for value in whole]
-    return values, _merged(real, slopes, zeros)
+    return values, merged(real, slopes, zeros)
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, program: Program) -> list[Any]:
@@ -96,19 +94,19 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, program: Program) -> l
     asked = tuple(type(cotangent) is not ad.Zero for cotangent in cotangents)
     if not any(asked):
         return [None] * len(operands)
-    known, unknown = _chosen(operands, _negated(linear)), _chosen(program.inputs, linear)
+    known, unknown = chosen(operands, negated(linear)), chosen(program.inputs, linear)
     count = len(known)
 
     def transposed(*arrays: Array) -> Sequence[Array]:
         def of_linear(*values: Array) -> list[Array]:
-            return _chosen(program.function(*_merged(linear, values, arrays[:count])), asked)
+            return chosen(program.function(*merged(linear, values, arrays[:count])), asked)
 
         structs = [array.struct() for array in unknown]
         return jax.linear_transpose(of_linear, *structs)(list(arrays[count:]))
 
-    arguments = [*known, *_chosen(cotangents, asked)]
+    arguments = [*known, *chosen(cotangents, asked)]
     results = _derived(program, ("transpose", linear, asked), transposed, arguments, unknown)
-    return _merged(linear, results, [None] * count)
+    return merged(linear, results, [None] * count)
 
 
 def _batch(
@@ -116,10 +114,28 @@ def _batch(
 ) -> tuple[Sequence[Array], list[int | None]]:
     if all(dimension is None for dimension in dimensions):
         return call(program, *operands), [None] * len(program.outputs)
+    is_concrete = not any(isinstance(operand, Tracer) for operand in operands)
+    can_loop = isinstance(program, LoopedProgram) and is_concrete and axis.size > 0
+    if can_loop and are_on_first_device(operands):
+        return _member_by_member(program, operands, dimensions), [0] * len(program.outputs)
     mapped = jax.vmap(program.function, in_axes=tuple(dimensions))
-    outputs = [ArrayType((axis.size, *output.shape), output.dtype) for output in program.outputs]
+    outputs = [output.stacked(axis.size) for output in program.outputs]
     results = _derived(program, ("vmap", tuple(dimensions)), mapped, operands, outputs)
     return results, [0] * len(outputs)
+
+
+def _member_by_member(
+    program: Any, operands: Sequence[Any], dimensions: Sequence[int | None]
+) -> list[Array]:
+    arrays = [
+        operand if dimension is None else np.moveaxis(np.asarray(operand), dimension, 0)
+        for operand, dimension in zip(operands, dimensions, strict=True)
+    ]
+    stacked = tuple(dimension is not None for dimension in dimensions)
+    blocks = [
+        [result[:used] for result in block] for used, block in program.blocks(arrays, stacked)
+    ]
+    return jax.device_put([np.concatenate(parts) for parts in zip(*blocks, strict=True)])
 
 
 def _result_types(*_: Any, program: Program) -> list[ShapedArray]:

@@ -241,7 +241,7 @@ def test_four_devices_share_the_members(tmp_path, unbroken):
     # Every batch that is run must come back from all four devices.
     command[2] = (
         "import jax; call = jax.stages.Compiled.__call__; used = set()\n"
-        "def spy(*a): out = call(*a); used.add(len(out.addressable_shards)); return out\n"
+        "def spy(*a): out = call(*a); used.add(len(out[0].addressable_shards)); return out\n"
         f"jax.stages.Compiled.__call__ = spy\n{command[2]}; print(used)"
     )
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}

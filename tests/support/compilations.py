@@ -12,7 +12,7 @@ def _recording(ending):
 
     def listen(event, _, **details):
         if event.endswith(ending):
-            # Beside a cache of JAX's own, a program's name has a random ending.
+            # The name of a program that will be kept has a random ending.
             seen.append(re.sub(r"^jit\(|(_[0-9a-f]{32})?\)?$", "", details.get("fun_name", "")))
 
     jax.monitoring.register_event_duration_secs_listener(listen)

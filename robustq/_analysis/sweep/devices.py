@@ -1,9 +1,8 @@
 """Running a job's members on this process's devices, in batches of one compiled size."""
 
-import functools
 import math
 import threading
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -12,10 +11,18 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from ..._xla.options import compiler_options
-from .job import Job, Rows, Task
+from ..._model import paths
+from ..._model.distributions.padding import padded
+from ..._model.part import with_fields
+from ..._solvers.search import Searched, search
+from ..._xla import tracing
+from ..._xla.compiled import Stacked, compiled
+from .job import Job, Rows, Task, scalars_of
 
-_COMPILING = threading.Lock()
+# The most members in a batch: a CPU gains nothing from more, and an accelerator needs thousands.
+_MOST_ONE_BY_ONE, _MOST_TOGETHER = 256, 4096
+# A batch is cut down once a problem, or a row, holds more numbers than these.
+_PLAIN_PROBLEM, _PLAIN_ROW = 128, 512
 
 
 def in_step() -> bool:
@@ -25,10 +32,130 @@ def in_step() -> bool:
 
 def capacity(task: Task, together: bool) -> int:
     """The members in one device's batch: fewer for a large sample, to bound time and memory."""
-    sample = sum(np.size(leaf) for leaf in jax.tree.leaves(task.problem))
+    problem = sum(np.size(leaf) for leaf in jax.tree.leaves(task.problem))
     row = task.width + sum(math.prod(shape) for _, shape in task.inputs)
-    most = 4096 if together else 256
-    return max(1, min(most, 128 * most // sample, 512 * most // row))
+    most = _MOST_TOGETHER if together else _MOST_ONE_BY_ONE
+    return max(1, min(most, _PLAIN_PROBLEM * most // problem, _PLAIN_ROW * most // row))
+
+
+def compute(job: Job, values: dict[str, np.ndarray], stop: threading.Event | None = None) -> Rows:
+    """A row of results for each member in `values`; unfinished if `stop` is set meanwhile."""
+    rows = job.rows(values)
+    results = np.empty((len(rows), job.task.width), job.dtype)
+    # The setting belongs to a thread, so it is made here and not where the job was.
+    with jax.enable_x64(job.x64):
+        run, size = _runner(job.task, list(values))
+        for start in range(0, len(rows), size):
+            if stop is not None and stop.is_set():
+                break
+            results[start : start + size] = run(rows[start : start + size])
+    return results
+
+
+def _runner(task: Task, swept: list[str]) -> tuple[Callable[[Rows], Rows], int]:
+    """A function from members' inputs to their results, and the most members that it takes."""
+    task = jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, task)
+    # Padding adds parameters, which could make a short name ambiguous.
+    derivatives = tuple(".".join(paths.resolve(task.problem, name)) for name in task.derivatives)
+    task = with_fields(task, {"derivatives": derivatives})
+    searching = task.padded_unless_in(swept)
+    finishing = task.padded_unless_in([*swept, *derivatives]) if derivatives else searching
+    together, devices = in_step(), jax.local_device_count()
+    size = capacity(searching, together)
+    if together or devices > 1 or not tracing.is_eager(tracing.enclosing()):
+        return lambda rows: _on_all_devices(finishing, rows, size, together), size * devices
+    return lambda rows: _by_shared_search(searching, finishing, rows, size), size
+
+
+def _by_shared_search(searching: Task, finishing: Task, rows: Rows, size: int) -> Rows:
+    """On one CPU device, the members go through the executable that `solve` has compiled."""
+    varying = _varying_leaves(with_fields(searching, _ONLY_THE_PROBLEM), _filled(rows, size))
+    leaves, structure = jax.tree.flatten(padded(searching.problem))
+    members = structure.unflatten(
+        leaf if column is None else Stacked(np.asarray(column)[: len(rows)])
+        for leaf, column in zip(leaves, varying, strict=True)
+    )
+    results, start = [], 0
+    for count, searched in search.blocks(members, None, searching.solver):
+        solution = searched.solution
+        if finishing.p is None and not finishing.derivatives:
+            block = np.column_stack([*scalars_of(solution), solution.residual, solution.status])
+        else:
+            inputs = _filled(rows[start : start + count], len(solution.status))
+            block = np.asarray(_finished(finishing, inputs, searched, np.int32(count)))
+        results.append(block[:count])
+        start += count
+    return np.concatenate(results)
+
+
+# So that sweeps which ask for different results share the code that builds their members.
+_ONLY_THE_PROBLEM = {"p": None, "derivatives": (), "width": 0}
+
+
+def _filled(rows: Rows, size: int) -> Rows:
+    """`rows`, made up to `size` with copies of the last."""
+    return rows[np.minimum(np.arange(size), len(rows) - 1)]
+
+
+@compiled(quick=True)
+def _varying_leaves(task: Task, rows: Float[Array, "members inputs"]) -> list[Array | None]:
+    """Each leaf of the members' padded problems; None for one that is the task's own."""
+    own = jax.tree.leaves(task.problem)
+
+    def of_member(row: Array) -> list[Array | None]:
+        leaves = jax.tree.leaves(padded(task.member(row)))
+        return [None if any(leaf is shared for shared in own) else leaf for leaf in leaves]
+
+    return jax.vmap(of_member)(rows)
+
+
+@compiled
+def _finished(
+    task: Task, rows: Float[Array, "block inputs"], searched: Searched, count: Int[Array, ""]
+) -> Float[Array, "block width"]:
+    """The quantiles and derivatives, too, of the first `count` members."""
+
+    def results_of(index: Array) -> Array:
+        return task(rows[index], jax.tree.map(lambda leaf: leaf[index], searched))
+
+    return _one_by_one(results_of, count, (len(rows), task.width), rows.dtype)
+
+
+def _one_by_one(
+    results_of: Callable[[Array], Array], count: Array, shape: tuple[int, int], dtype: np.dtype
+) -> Array:
+    """Under vmap every member takes as many steps as the slowest, and a CPU gains nothing."""
+    blank = jnp.zeros(shape, dtype)
+    return jax.lax.fori_loop(0, count, lambda i, results: results.at[i].set(results_of(i)), blank)
+
+
+def _on_all_devices(task: Task, rows: Rows, size: int, together: bool) -> Rows:
+    """Members are dealt in turn: neighbours take equally long, and so will the devices."""
+    devices = jax.local_device_count()
+    dealt = np.arange(devices)[:, None] + devices * np.arange(size)[None]
+    counts = np.sum(dealt < len(rows), axis=1, dtype=np.int32)
+    found = _batches(task, _filled(rows, size * devices)[dealt.ravel()], counts, together)
+    return np.asarray(found)[np.argsort(dealt.ravel())[: len(rows)]]
+
+
+@compiled
+def _batches(task: Task, rows: Array, counts: Int[Array, " devices"], together: bool) -> Array:
+    arrays, static = eqx.partition(task, eqx.is_array)
+
+    def on_one_device(arrays: Task, rows: Array, count: Array) -> Array:
+        return batch(eqx.combine(arrays, static), rows, count, together)
+
+    if len(counts) == 1:
+        return on_one_device(arrays, rows, counts)
+    # Each device runs its own loops. Under a plain jit they would wait for each other.
+    whole, shared_out = PartitionSpec(), PartitionSpec("members")
+    return jax.shard_map(
+        on_one_device,
+        mesh=Mesh(np.array(jax.local_devices()), ("members",)),
+        in_specs=(whole, shared_out, shared_out),
+        out_specs=shared_out,
+        check_vma=False,
+    )(arrays, rows, counts)
 
 
 def batch(
@@ -37,66 +164,4 @@ def batch(
     """One device's results. Only those for the first `count` rows mean anything."""
     if together:
         return jax.vmap(task)(rows)
-    # Under vmap every member takes as many steps as the slowest, and a CPU gains nothing for it.
-    results = jnp.zeros((len(rows), task.width), rows.dtype)
-    return jax.lax.fori_loop(0, count[0], lambda i, out: out.at[i].set(task(rows[i])), results)
-
-
-def compute(job: Job, values: dict[str, np.ndarray], stop: threading.Event | None = None) -> Rows:
-    """A row of results for each member in `values`; unfinished if `stop` is set meanwhile."""
-    rows, together, devices = job.rows(values), in_step(), tuple(jax.local_devices())
-    size = capacity(job.task, together)
-    results = np.empty((len(rows), job.task.width), job.dtype)
-    leaves, structure = jax.tree.flatten(job.task)
-    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-    types = tuple(
-        jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf
-        for leaf in leaves
-    )
-    batch_type = jax.ShapeDtypeStruct((size * len(devices), rows.shape[1]), job.dtype)
-    # The setting belongs to a thread, so it is made here and not where the job was.
-    with jax.enable_x64(job.x64):
-        with _COMPILING:
-            run = _compiled(structure, types, batch_type, devices, together, job.x64)
-        for start in range(0, len(rows), size * len(devices)):
-            if stop is not None and stop.is_set():
-                break
-            # Members are dealt like cards: neighbours take equally long, and so will the devices.
-            dealt = np.arange(len(devices))[:, None] + len(devices) * np.arange(size)[None]
-            numbers, used = start + dealt.ravel(), start + dealt < len(rows)
-            padded = rows[np.minimum(numbers, len(rows) - 1)]
-            found = np.asarray(run(arrays, padded, used.sum(axis=1, dtype=np.int32)))
-            results[numbers[used.ravel()]] = found[used.ravel()]
-    return results
-
-
-@functools.lru_cache(maxsize=64)
-def _compiled(
-    structure: Any,
-    types: tuple[Any, ...],
-    batch_type: jax.ShapeDtypeStruct,
-    devices: tuple[Any, ...],
-    together: bool,
-    x64: bool,  # part of the key only
-) -> jax.stages.Compiled:
-    places = [i for i, leaf in enumerate(types) if isinstance(leaf, jax.ShapeDtypeStruct)]
-
-    def on_one_device(arrays: list[Array], rows: Array, count: Array) -> Array:
-        given = dict(zip(places, arrays, strict=True))
-        task = structure.unflatten(given.get(i, leaf) for i, leaf in enumerate(types))
-        return batch(task, rows, count, together)
-
-    function = on_one_device
-    if len(devices) > 1:
-        # Each device runs its own loops. Under a plain jit they would wait for each other.
-        whole, shared_out = PartitionSpec(), PartitionSpec("members")
-        function = jax.shard_map(
-            on_one_device,
-            mesh=Mesh(np.array(devices), ("members",)),
-            in_specs=(whole, shared_out, shared_out),
-            out_specs=shared_out,
-            check_vma=False,
-        )
-    counts = jax.ShapeDtypeStruct((len(devices),), np.int32)
-    lowered = jax.jit(function).lower([types[i] for i in places], batch_type, counts)
-    return lowered.compile(compiler_options())
+    return _one_by_one(lambda i: task(rows[i]), count[0], (len(rows), task.width), rows.dtype)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,9 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._model import paths
+from ..._model.distributions.padding import padded
+from ..._model.part import with_fields
 from ..._model.problem import Problem
-from ..._solvers.solution import AbstractSolver
-from ..._solvers.solve import solve
+from ..._solvers.search import Searched, solution_of
+from ..._solvers.solution import AbstractSolver, Solution
+from ..._solvers.solve import check_solver, solve
 from ..sensitivities import Names, differentiate
 from .axes import entry_dimensions
 
@@ -80,27 +84,51 @@ class Task(eqx.Module):
     derivatives: Names = eqx.field(static=True)
     width: int = eqx.field(static=True)
 
-    def __call__(self, row: Float[Array, " inputs"]) -> Float[Array, " width"]:
+    def member(self, row: Float[Array, " inputs"]) -> Problem:
+        """The problem whose `inputs` are the numbers in `row`."""
         changes, start = {}, 0
         for name, shape in self.inputs:
             changes[name] = row[start : start + math.prod(shape)].reshape(shape)
             start += math.prod(shape)
-        problem = paths.replace(self.problem, changes)
+        return paths.replace(self.problem, changes)
+
+    def __call__(
+        self, row: Float[Array, " inputs"], searched: Searched | None = None
+    ) -> Float[Array, " width"]:
+        """A member's results. Its search is run unless `searched` holds what that found."""
+
+        def evaluate(problem: Problem) -> tuple[list[Array], tuple[list[Array], Solution]]:
+            if searched is None:
+                solution = solve(problem, self.solver, throw=False)
+            else:
+                solution = solution_of(problem, self.solver, searched)
+            results = scalars_of(solution) + ([] if self.p is None else [solution.quantile(self.p)])
+            return results, (results, solution)
+
         if self.derivatives:
-            slopes, (results, residual, status) = differentiate(
-                self._results, problem, self.derivatives
+            slopes, (results, solution) = differentiate(
+                evaluate, self.member(row), self.derivatives
             )
             results = results + [slope for name in self.derivatives for slope in slopes[name]]
         else:
-            results, residual, status = self._results(problem)[1]
-        numbers = jnp.concatenate([result.ravel() for result in [*results, residual]])
-        return jnp.append(jnp.where(status == 0, numbers, jnp.nan), status.astype(numbers.dtype))
+            results, solution = evaluate(self.member(row))[1]
+        numbers = jnp.concatenate([result.ravel() for result in [*results, solution.residual]])
+        numbers = jnp.where(solution.success, numbers, jnp.nan)
+        return jnp.append(numbers, solution.status.astype(numbers.dtype))
 
-    def _results(self, problem: Problem) -> tuple[list[Array], tuple[list[Array], Array, Array]]:
-        solution = solve(problem, self.solver, throw=False)
-        results = [getattr(solution, name) for name in _SCALARS]
-        results += [] if self.p is None else [solution.quantile(self.p)]
-        return results, (results, solution.residual, solution.status)
+    def padded_unless_in(self, names: Iterable[str]) -> "Task":
+        """The task with its samples padded, so that it shares code, unless one is in `names`."""
+        problem = padded(self.problem)
+        before, after = paths.parameters(self.problem), paths.parameters(problem)
+        samples = [name for name in before if after.get(name) is not before[name]]
+        if any(f"{name}.".startswith(f"{sample}.") for name in names for sample in samples):
+            return self
+        return with_fields(self, {"problem": problem})
+
+
+def scalars_of(solution: Solution) -> list[Array]:
+    """The results that every sweep gives, in the order in which a row begins with them."""
+    return [getattr(solution, name) for name in _SCALARS]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,6 +151,7 @@ class Job:
         derivatives: Names,
         swept: list[str],
     ) -> "Job":
+        check_solver(solver)
         # Every scalar is an input, swept or not, so that sweeps over other axes share the code.
         usual = {
             name: np.asarray(value)
