@@ -118,6 +118,9 @@ SHAPES = {
         "{day:%F}  {price}",
         "",
     ),
+    "a date as a formatted number": ("Close,When\n", "{price},{day:%Y%m%d}.0", ""),
+    "double spacing": ("Price,Close,Open\n\nTicker,A,A\n\nDate,,\n\n", ISO + ",7\n", ""),
+    "metadata beside later dates": ("Close,\nAn index,\n2,Decimals\n", "{price},{day:%F}", ""),
     "one field of one ticker": ("Price,Close\nTicker,A\nDate,\n", ISO, ""),
     "levels without names": (",Close,Open\n,A,A\nDate,,\n", ISO + ",7", ""),
     "levels under a date": ("Date,Close,Open\n,A,A\n", ISO + ",7", ""),
@@ -208,6 +211,11 @@ def test_two_levels_of_names_as_pandas_saves_them(tmp_path, levels, suffix):
 def test_amounts_are_not_taken_for_dates(write):
     table = rq.read_table(write("Claim,Paid to date,Limit\nA,45300,200001\nB,41000,200001"))
     assert table.to_dict("list") == {"Paid to date": [45300, 41000], "Limit": [200001, 200001]}
+
+
+def test_a_nameless_run_of_excel_days_is_dates(write):
+    table = rq.read_table(write(",Close\n45307,100.25\n45306,102.75\n45303,101.5"))
+    assert (list(table.index), list(table["Close"])) == (DAYS, PRICES)
 
 
 def test_every_column_of_a_file_comes_in_the_same_order():

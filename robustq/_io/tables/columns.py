@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from ..._model.markets.dates.recognition import (
     Dating,
     as_dates,
+    as_excel_days,
     find_dates,
     is_date_name,
     is_time_name,
@@ -62,7 +63,12 @@ def _letters(name: str) -> str:
 def date_columns(body: Body, taken: Sequence[str] = ()) -> Dating | None:
     """The dates of the rows, if columns that are not in `taken` hold them."""
     columns = {name: cells for name, cells in body.columns.items() if name not in taken}
-    return find_dates(columns, first_may_be_years=next(iter(body.columns)) not in taken)
+    first = next(iter(body.columns))
+    dating = find_dates(columns, first_may_be_years=first not in taken)
+    if dating is None and first in body.unnamed and first in columns and len(body.columns) > 1:
+        days = as_excel_days(columns[first])
+        return None if days is None else Dating([first], days)
+    return dating
 
 
 def number_columns(body: Body, dating: Dating | None) -> list[str]:
@@ -70,8 +76,9 @@ def number_columns(body: Body, dating: Dating | None) -> list[str]:
 
     One that is passed over though it may have been meant is added to the body's notes.
     """
-    if len(body.columns) == 1 and not _IDENTIFIER.fullmatch(next(iter(body.columns))):
-        return list(body.columns)
+    first, *others = body.columns
+    if not (others or _IDENTIFIER.fullmatch(first) or is_date_name(first)):
+        return [first]
     names = []
     for name, cells in body.columns.items():
         sample = _sample(cells)

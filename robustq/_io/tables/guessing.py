@@ -123,7 +123,7 @@ def _has_numbers_for_names(row: Row, heads: int) -> bool:
     """Whether `row` is a heading of years, of the 0, 1, 2 that pandas writes, or of both kinds."""
     first, *names = map(label, row)
     figures = [name for name in names if is_value(name)]
-    if is_value(first) or is_metadata(row) or not all(name.isdecimal() for name in figures):
+    if is_value(first) or is_metadata(first) or not all(name.isdecimal() for name in figures):
         return False
     if first == "" and names == [str(count) for count in range(len(names))]:
         return True

@@ -59,16 +59,22 @@ def column_names(table: RawTable, heading: Heading) -> list[str]:
     """The names in the heading. Where they repeat, as fields over tickers, two rows give them."""
     if heading.row is None:
         return []
-    names = [label(cell) for cell in table.rows[heading.row]]
-    if _are_distinct(names[1:]) and "" not in names[1:]:
-        return names
-    for other in sorted(_heading_rows(table, heading), key=lambda row: abs(row - heading.row)):
+    first, *names = map(label, table.rows[heading.row])
+    rows = _heading_rows(table, heading)
+    # The name of the dates may have a row to itself, under the others.
+    if rows[-1] < heading.start - 1 and is_time_name(
+        own := label(table.rows[heading.start - 1][0])
+    ):
+        first = own
+    if _are_distinct(names) and "" not in names:
+        return [first, *names]
+    for other in sorted(set(rows) - {heading.row}, key=lambda row: abs(row - heading.row)):
         upper, lower = (table.rows[index] for index in sorted([other, heading.row]))
         pairs = itertools.zip_longest(_unmerged(upper), map(label, lower), fillvalue="")
         joined = [" ".join(pair).strip() for pair in pairs][1:]
-        if other != heading.row and all(lower[1:]) and _are_distinct(joined):
-            return [names[0], *joined]
-    return names
+        if all(lower[2:]) and _are_distinct(joined):
+            return [first, *joined]
+    return [first, *names]
 
 
 def cells_above(table: RawTable, heading: Heading) -> list[tuple[str, ...]]:
@@ -83,9 +89,10 @@ def _heading_rows(table: RawTable, heading: Heading) -> list[int]:
     if heading.row is None:
         return []
     first = heading.row
-    while first and not table.follows_gap(first):
-        above = table.rows[first - 1]
-        if has_value(above) and not is_metadata(above):  # A ticker may be a number.
+    while first:
+        above, row = table.rows[first - 1], table.rows[first]
+        is_apart = table.follows_gap(first) and filled(row[1:]) not in (0, filled(above[1:]))
+        if is_apart or (has_value(above) and not is_metadata(above[0])):  # Tickers may be numbers.
             break
         first -= 1
     rows = range(first, heading.start)
@@ -114,47 +121,75 @@ def _with_names(table: RawTable, wanted: Sequence[str], guess: Heading) -> Headi
 
 
 def _past_metadata(table: RawTable, heading: Heading, may_move: bool, notes: list[str]) -> Heading:
-    """Where rows begin with dates, the data start at the first; the labelled rows above describe.
+    """Where rows have dates, the data start at the first; the labelled rows above it describe.
 
     This reads a central bank's metadata, and headings of several rows. If `may_move`, the best
     of all those rows gives the names.
     """
     rows = table.rows[heading.start : heading.start + SAMPLE_ROWS]
-    if max(map(len, rows), default=0) < 2:
+    columns = list(itertools.zip_longest(*rows, fillvalue=""))
+    if len(columns) < 2:
         return heading
-    described = len(list(itertools.takewhile(lambda row: is_label(row[0], row[1:]), rows)))
-    corner = "" if heading.row is None else label(table.rows[heading.row][0])
-    dates = as_dates([row[0] for row in rows[described:]], corner, may_be_years=True)
-    if dates is None or not any(map(readings, dates[:2])):
+    for position, cells in enumerate(columns):
+        count = _count_labelled(rows, position)
+        names = column_names(table, Heading(heading.row, heading.start + count))
+        names += [""] * len(columns)
+        dates = as_dates(cells[count:], names[position], may_be_years=position == 0)
+        if dates is not None and any(map(readings, dates[:2])):
+            break
+    else:
         # Among mere numbers, only a label that is known is sure to mark no record.
-        known = len(list(itertools.takewhile(is_metadata, rows)))
-        is_numbered = holds_values([row[0] for row in rows[known:]])
-        return Heading(heading.row, heading.start + known * is_numbered)
-    start = heading.start + described
-    for index in range(heading.start, start):
-        row = table.rows[index]
-        if any(map(numeral, row)) and not is_metadata(row):
-            notes.append(f"row {table.numbers[index]} ({row[0]!r:.40}) has no date, and is skipped")
-    candidates = [index for index in range(start) if any(map(is_text, table.rows[index][1:]))]
-    if heading.row is None or not may_move or heading.row not in candidates:
+        position, count = 0, _count_labelled(rows, 0)
+        if not (any(map(is_metadata, columns[0][:count])) and holds_values(columns[0][count:])):
+            return heading
+    for index, row in enumerate(rows[:count], heading.start):
+        if any(map(numeral, row)) and not any(map(is_metadata, row)):
+            words = columns[position][index - heading.start]
+            notes.append(f"row {table.numbers[index]} ({words!r:.40}) has no date, and is skipped")
+    start = heading.start + count
+    if not may_move:
         return Heading(heading.row, start)
-    # Rows above an empty one are titles, or another table.
-    block = max(
-        (index for index in range(1, heading.row + 1) if table.follows_gap(index)), default=0
-    )
-    best = max((i for i in candidates if i >= block), key=lambda i: _merit(table.rows[i], i))
-    return Heading(best, start)
+    # What was taken for a title above nameless data may be the last row of a heading.
+    last = heading.start - 1 if heading.row is None else heading.row
+    merits = {
+        index: _merit(table.rows[index], index, position)
+        for index in (
+            range(_heading_rows(table, Heading(last, start))[0], start) if last >= 0 else []
+        )
+        if index == heading.row or _may_name(table.rows[index], position, len(columns))
+    }
+    return Heading(max(merits, key=merits.__getitem__, default=None), start)
 
 
-def _merit(row: Row, index: int) -> tuple[int, ...]:
+def _split(row: Row, position: int) -> tuple[Cell, Row]:
+    """The cell in the column of dates, and the others."""
+    return row[position] if position < len(row) else "", [*row[:position], *row[position + 1 :]]
+
+
+def _may_name(row: Row, position: int, width: int) -> bool:
+    return not filled(row[width:]) and any(map(is_text, _split(row, position)[1]))
+
+
+def _count_labelled(rows: list[Row], position: int) -> int:
+    """How many of the first `rows` have a label, and no date, in the column at `position`."""
+    for count, row in enumerate(rows):
+        cell, others = _split(row, position)
+        is_known = is_metadata(cell) or (cell == "" and is_metadata(row[0]))
+        if not (is_known or is_label(cell, others)):
+            return count
+    return len(rows)
+
+
+def _merit(row: Row, index: int, position: int) -> tuple[int, ...]:
     """How good a row of names this is, the weightiest reason first."""
-    corner, names = label(row[0]), [cell for cell in row[1:] if cell != ""]
+    cell, others = _split(row, position)
+    corner, names = label(cell), [name for name in others if name != ""]
     return (
         not is_comment(row),
         len(names),
         _are_distinct(names),
         is_time_name(corner),
-        not is_metadata(row),
+        not is_metadata(corner),
         corner == "",
         # A series' code stands over its description, but a heading under its title.
         -index if corner == "" else index,

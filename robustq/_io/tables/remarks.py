@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from ..._model.markets.dates.recognition import Dating
-from .cells import Body, Row, holds_values, is_text, is_value, label
+from .cells import Body, holds_values, is_text, is_value, label
 from .numerals import Cell, numeral
 from .totals import mentions_summary
 
@@ -12,13 +12,15 @@ _EVENT = re.compile(r"dividend|split|distribution|capital gain|ausschüttung", r
 # What stands for the date of a record whose date is not known, or is misspelt.
 _NO_DATE = re.compile(r"unknown|not known|tb[acd]|pending|various|\d.*\d|.*(19|20)\d\d", re.I)
 _METADATA = re.compile(
-    r"(decimals?|dezimalstellen|units?|einheit|multiplier|dimension|currency|ticker|symbol)\b", re.I
+    r"(decimals?( places)?|dezimalstellen|units?|einheit|(unit )?multiplier|dimension|currency"
+    r"|tickers?|symbols?):?",
+    re.IGNORECASE,
 )
 
 
-def is_metadata(row: Row) -> bool:
-    """Whether `row` has one of the usual labels of those that describe a series."""
-    return bool(_METADATA.match(label(row[0])))
+def is_metadata(cell: Cell) -> bool:
+    """Whether `cell` is one of the usual labels of the rows that describe a series."""
+    return bool(_METADATA.fullmatch(label(cell)))
 
 
 def is_label(cell: Cell, rest: Sequence[Cell]) -> bool:

@@ -10,6 +10,7 @@ from .spellings import readings
 
 _SAMPLE = 200  # This many cells tell what a column holds.
 _MOST = 0.7  # The share of a column's numbers that must be dates, if its name promises dates.
+_LONGEST_MONTH = 31
 
 _YEAR = r"((?:18|19|20)\d\d)"
 _COMPACT = re.compile(
@@ -17,6 +18,7 @@ _COMPACT = re.compile(
 )
 _EXCEL_DAYS = re.compile(r"[1-7]\d{4}([.,]\d+)?")  # 1927 to 2119
 _UNIX_TIME = re.compile(r"([3-9]\d{8}|[12]\d{9})(\d{3})?")  # seconds or milliseconds, 1979 to 2065
+_FORMATTED = re.compile(r"(\d{4,}|\d\d(?:[.,'\s]\d{3}){2})(?:[.,]00?)?")
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?\s*([ap]m)?", re.IGNORECASE)
 
 _DATE_WORD = r"date|.+ dt|\w*datum|dato|fecha|datetime|timestamp"
@@ -77,6 +79,18 @@ def as_dates(cells: Sequence[Any], name: str, may_be_years: bool = False) -> Seq
     return None
 
 
+def as_excel_days(cells: Sequence[Any]) -> list[str] | None:
+    """A column with no name as dates, if it runs like them in Excel's count of days."""
+    texts = list(map(_text, cells))
+    if len(texts) < 3 or not all(
+        text.isdecimal() and _EXCEL_DAYS.fullmatch(text) for text in texts
+    ):
+        return None
+    steps = [int(later) - int(earlier) for earlier, later in itertools.pairwise(texts)]
+    is_run = min(steps) * max(steps) > 0 and max(map(abs, steps)) <= _LONGEST_MONTH
+    return [_spelled_out(text, "date") for text in texts] if is_run else None
+
+
 def is_date_name(name: str) -> bool:
     """Whether the name promises dates, as `TradeDate` does and `Paid to date` does not."""
     words = _words(name)
@@ -96,7 +110,11 @@ def _words(name: str) -> str:
 
 
 def _text(cell: Any) -> str:
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
+    """The cell as text, without what a number format adds to 20240105: a ".0", or separators."""
+    if not isinstance(cell, str):
+        return f"{cell:.15g}"
+    formatted = _FORMATTED.fullmatch(cell)
+    return re.sub(r"\D", "", formatted[1]) if formatted else cell
 
 
 def _sample(cells: Sequence[Any]) -> list[str]:
