@@ -19,6 +19,7 @@ from .._model.part import with_fields
 from .._model.problem import Problem
 from .._solvers.failure import constant, isolated, not_a_number
 from .._solvers.feasibility.cheapest import minimum_budget
+from .._solvers.search import padded_for
 from .._solvers.solution import AbstractSolver, Scalar, Solution
 from .._solvers.solve import DEFAULT_SOLVER, solve
 from .._solvers.status import ConvergenceError, InfeasibleError
@@ -63,7 +64,7 @@ def indifference_price(
         0.855
     """
     solution = solve(problem, solver, throw=throw)
-    inputs = (padded(without_claim(solution.problem)), solution.certainty_equivalent)
+    inputs = (padded_for(solver, without_claim(solution.problem)), solution.certainty_equivalent)
     if tracing.is_concrete(fixed := constant(inputs)):
         budget, code = _search_by_calls(*fixed, solver)
         budget = _with_derivatives(inputs, budget, code, solver)

@@ -32,7 +32,7 @@ class Searched(NamedTuple):
 def solved(problem: Problem, multiplier: Scalar | None, solver: AbstractSolver) -> Solution:
     """The solution for the budget, or for a `multiplier` if there is one. It does not raise."""
     problem = in_one_precision(problem)
-    inputs = (padded(problem), multiplier)
+    inputs = (padded_for(solver, problem), multiplier)
     enclosing = tracing.enclosing()
     if not tracing.is_eager(enclosing):
         solution = _search_and_finish(*inputs, solver)
@@ -44,9 +44,14 @@ def solved(problem: Problem, multiplier: Scalar | None, solver: AbstractSolver) 
 
 
 def solution_of(problem: Problem, solver: AbstractSolver, searched: Searched) -> Solution:
-    """The solution for the budget, where `search` has already been run on `padded(problem)`."""
-    solution = _differentiable((padded(problem), None), solver, searched)
+    """The solution for the budget, where `search` has already been run on the padded problem."""
+    solution = _differentiable((padded_for(solver, problem), None), solver, searched)
     return with_fields(solution, {"problem": problem})
+
+
+def padded_for(solver: AbstractSolver, problem: Problem) -> Problem:
+    """The problem as `search` takes it."""
+    return padded(problem) if solver.takes_padding else problem
 
 
 @compiled(looped=True)

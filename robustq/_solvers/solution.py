@@ -2,7 +2,7 @@
 
 import abc
 import enum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -67,6 +67,9 @@ class Outcome(NamedTuple):
 
 class AbstractSolver(eqx.Module):
     """A method of solution, in two halves so that a failure can be kept out of derivatives."""
+
+    takes_padding: ClassVar[bool] = True
+    """Whether samples may be padded for it, so that those of similar length share its code."""
 
     @abc.abstractmethod
     def search(self, problem: Problem, log_multiplier: Scalar | None) -> tuple[Any, Array]:

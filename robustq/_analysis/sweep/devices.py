@@ -12,9 +12,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from ..._model import paths
-from ..._model.distributions.padding import padded
 from ..._model.part import with_fields
-from ..._solvers.search import Searched, search
+from ..._solvers.search import Searched, padded_for, search
 from ..._xla import tracing
 from ..._xla.compiled import Stacked, compiled
 from .job import Job, Rows, Task, scalars_of
@@ -70,7 +69,7 @@ def _runner(task: Task, swept: list[str]) -> tuple[Callable[[Rows], Rows], int]:
 def _by_shared_search(searching: Task, finishing: Task, rows: Rows, size: int) -> Rows:
     """On one CPU device, the members go through the executable that `solve` has compiled."""
     varying = _varying_leaves(with_fields(searching, _ONLY_THE_PROBLEM), _filled(rows, size))
-    leaves, structure = jax.tree.flatten(padded(searching.problem))
+    leaves, structure = jax.tree.flatten(padded_for(searching.solver, searching.problem))
     members = structure.unflatten(
         leaf if column is None else Stacked(np.asarray(column)[: len(rows)])
         for leaf, column in zip(leaves, varying, strict=True)
@@ -103,7 +102,7 @@ def _varying_leaves(task: Task, rows: Float[Array, "members inputs"]) -> list[Ar
     own = jax.tree.leaves(task.problem)
 
     def of_member(row: Array) -> list[Array | None]:
-        leaves = jax.tree.leaves(padded(task.member(row)))
+        leaves = jax.tree.leaves(padded_for(task.solver, task.member(row)))
         return [None if any(leaf is shared for shared in own) else leaf for leaf in leaves]
 
     return jax.vmap(of_member)(rows)

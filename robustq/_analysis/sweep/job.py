@@ -12,10 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._model import paths
-from ..._model.distributions.padding import padded
 from ..._model.part import with_fields
 from ..._model.problem import Problem
-from ..._solvers.search import Searched, solution_of
+from ..._solvers.search import Searched, padded_for, solution_of
 from ..._solvers.solution import AbstractSolver, Solution
 from ..._solvers.solve import check_solver, solve
 from ..sensitivities import Names, differentiate
@@ -118,7 +117,7 @@ class Task(eqx.Module):
 
     def padded_unless_in(self, names: Iterable[str]) -> "Task":
         """The task with its samples padded, so that it shares code, unless one is in `names`."""
-        problem = padded(self.problem)
+        problem = padded_for(self.solver, self.problem)
         before, after = paths.parameters(self.problem), paths.parameters(problem)
         samples = [name for name in before if after.get(name) is not before[name]]
         if any(f"{name}.".startswith(f"{sample}.") for name in names for sample in samples):

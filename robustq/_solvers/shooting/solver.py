@@ -1,7 +1,7 @@
 """The `Shooting` solver."""
 
 from numbers import Integral, Real
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -63,6 +63,8 @@ class Shooting(AbstractSolver):
         >>> print(f"{solution.multiplier:.4f}, {rq.solve(problem).multiplier:.4f}")
         20.9637, 20.9637
     """
+
+    takes_padding: ClassVar[bool] = False  # Its limit on atoms counts the user's own.
 
     resolution: float = eqx.field(static=True, default=1.0)
     tolerance: float = eqx.field(static=True, default=1e-10)
