@@ -14,14 +14,8 @@ import numpy as np
 from jax.core import Tracer
 
 from .._solvers import failure
-from .._xla.compiled import is_eager
 
 Tree = TypeVar("Tree")
-
-
-def is_concrete(tree: Any) -> bool:
-    """Whether the values in `tree` are known, and so will those be that are computed from it."""
-    return is_eager() and not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def library_of(array: Any) -> Any:

@@ -17,7 +17,8 @@ from .._solvers.failure import isolated
 from .._solvers.solution import Solution, knots
 from .._solvers.status import Status
 from .._xla.compiled import compiled
-from .concrete import in_batches, is_concrete, library_of
+from .._xla.tracing import is_concrete
+from .concrete import in_batches, library_of
 from .interpolation import interpolate
 from .payoff import Payoff
 from .score import MarketAtTime, Scalar, ScoreProcess
