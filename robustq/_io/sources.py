@@ -18,14 +18,8 @@ from .._model.markets.multi_asset import MultiAsset
 from .._numerics.arrays import refuse_masked
 from .atomic import PathLike
 from .keys import check_keys, flag, numbers
-from .tables.reading import (
-    Options,
-    Records,
-    read_records,
-    read_table,
-    report,
-    runs_newest_first,
-)
+from .tables.reading import read_table
+from .tables.records import Options, Records, read_records, report, runs_newest_first
 
 Table = Mapping[str, Any]
 

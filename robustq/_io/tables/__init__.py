@@ -1,6 +1,6 @@
 """Reading columns of numbers from the files that people have. Needs no JAX.
 
-A file passes through these steps, which `reading` runs:
+A file passes through these steps, which `records` runs for the functions in `reading`:
 
 1. `delimited` or `workbooks` splits it into rows of `cells`.
 2. `layout` finds the first table's rows of data, and `headings`, by `guessing`, its names.

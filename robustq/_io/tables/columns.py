@@ -38,7 +38,8 @@ def find(body: Body, wanted: str) -> str:
     matches = [name for name in names if key(name) == key(wanted)] or [
         name for name in names if _letters(wanted) in _other_names(body.headings[name])
     ]
-    if len(matches) > 1:
+    # pandas may write one column twice, as the index and as itself.
+    if any(body.columns[name] != body.columns[matches[0]] for name in matches[1:]):
         raise ValueError(f"several columns are called {wanted!r}; choose from {listing(matches)}")
     if not matches:
         advice = "the table has no column names, so name none, or use a letter: "
