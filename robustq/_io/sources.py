@@ -39,8 +39,9 @@ def sample(table: Table, where: str, base: PathLike) -> Empirical:
         values, weights = _weighted_rows(table, weights, where, base)
     else:
         values = _listed_values(table, where)
+    values = values if scale == 1 else scale * np.asarray(values, float)
     with blaming(where, Empirical):
-        return Empirical(values if scale == 1 else scale * np.asarray(values, float), weights)
+        return Empirical(values, weights)  # pyright: ignore[reportArgumentType]
 
 
 def estimated_market(table: Table, where: str, base: PathLike) -> MultiAsset:

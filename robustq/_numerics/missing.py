@@ -28,7 +28,8 @@ def unmasked(value: Any) -> Any:
     if isinstance(value, np.ma.MaskedArray):
         if not np.ma.is_masked(value):
             return np.ma.getdata(value)
-        return value.astype(float if value.dtype.kind in "iub" else value.dtype).filled(np.nan)
+        dtype = float if value.dtype.kind in "iub" else value.dtype
+        return np.ma.filled(value.astype(dtype), np.nan)
     if isinstance(value, list | tuple):
         return [unmasked(entry) for entry in value]
     return value

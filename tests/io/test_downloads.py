@@ -218,6 +218,11 @@ def test_a_nameless_run_of_excel_days_is_dates(write):
     assert (list(table.index), list(table["Close"])) == (DAYS, PRICES)
 
 
+def test_rows_of_one_date_are_reversed_with_the_rest(write):
+    path = write("Date,P\n2024-01-15,3\n2024-01-12,2\n2024-01-12,1")
+    assert rq.read_table(path)["P"].tolist() == rq.read_column(path).tolist() == [1, 2, 3]
+
+
 def test_every_column_of_a_file_comes_in_the_same_order():
     path = DOWNLOADS / "weights_newest_first.csv"
     assert rq.read_column(path, "Year").tolist() == [2021, 2022, 2023]
@@ -230,6 +235,8 @@ def test_an_order_that_is_in_doubt_is_reported(write):
     days = "".join(f"2024-01-{day},{day}.5\n" for day in (20, 19, 17, 18, 16, 15))
     with pytest.warns(UserWarning, match="seem to run newest first"):
         assert rq.read_column(write("Date,P\n" + days))[0] == 20.5
+    with pytest.warns(UserWarning, match="ambiguous"):  # In order both ways, but opposite ones.
+        assert rq.read_column(write("Date,P\n01/03/2024,3\n02/02/2024,2\n03/01/2024,1"))[0] == 3
     with pytest.warns(UserWarning, match="'TradeDate' is not read as dates"):
         assert rq.read_column(write("TradeDate,P\n240105,2\n240104,1")).tolist() == [2, 1]
 
@@ -302,7 +309,7 @@ def test_a_failed_cell_of_a_workbook_is_counted(tmp_path, failed, position):
 
 def test_a_formula_with_a_stored_value_is_that_value(tmp_path):
     book = openpyxl.Workbook()
-    for cell in ["Paid", 120.5, "=321/4", 9000]:
+    for cell in ["Paid", 120.5, "=321/4", 9000, '=""']:
         book.active.append([cell])
     book.save(tmp_path / "bare.xlsx")
     with (
@@ -310,7 +317,9 @@ def test_a_formula_with_a_stored_value_is_that_value(tmp_path):
         zipfile.ZipFile(tmp_path / "book.xlsx", "w") as stored,
     ):
         for name in bare.namelist():
-            stored.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>80.25</v>", bare.read(name)))
+            # As Excel stores them: a number, and empty text, which is no failure.
+            xml = re.sub(rb"<v ?/>|<v></v>", b"<v>80.25</v>", bare.read(name), count=1)
+            stored.writestr(name, xml.replace(b'<c r="A5"', b'<c r="A5" t="str"'))
     assert rq.read_column(tmp_path / "book.xlsx").tolist() == CLAIMS
 
 

@@ -68,7 +68,8 @@ def column_names(table: RawTable, heading: Heading) -> list[str]:
         first = own
     if _are_distinct(names) and "" not in names:
         return [first, *names]
-    for other in sorted(set(rows) - {heading.row}, key=lambda row: abs(row - heading.row)):
+    nearest_first = sorted((abs(row - heading.row), row) for row in rows if row != heading.row)
+    for _, other in nearest_first:
         upper, lower = (table.rows[index] for index in sorted([other, heading.row]))
         pairs = itertools.zip_longest(_unmerged(upper), map(label, lower), fillvalue="")
         joined = [" ".join(pair).strip() for pair in pairs][1:]

@@ -149,7 +149,7 @@ def _dated_rows(
     records: Records, dating: Dating, order: str | None
 ) -> tuple[list[int], list[dt.datetime]]:
     """The rows that have a place in time, and their dates. A subheading has none."""
-    is_empty = np.isnan(records.values).all(axis=1)
+    is_empty = np.isfinite(records.values).sum(axis=1) == 0
     rows = [
         row
         for row, cell in enumerate(dating.cells)

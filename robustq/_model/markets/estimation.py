@@ -108,8 +108,8 @@ def _aligned(riskless: Frame, returns: Frame) -> Frame:
         if (absent := returns.dates[riskless.dates[rows] != returns.dates]).size:
             day = show_date(absent[0])
             raise ValueError(f"riskless must have the same dates as returns, but lacks {day}")
-    elif riskless.index is not None and returns.index is not None and riskless.index.is_unique:
-        by_label = riskless.index.get_indexer(returns.index)
+    elif riskless.labels is not None and returns.labels is not None and riskless.labels.is_unique:
+        by_label = riskless.labels.get_indexer(returns.labels)
         rows = by_label if np.array_equal(np.sort(by_label), rows) else rows
     if riskless.values[rows].shape != (len(returns.values), 1):
         raise ValueError(

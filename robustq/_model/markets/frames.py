@@ -18,12 +18,12 @@ if TYPE_CHECKING:
 
 
 class Frame(NamedTuple):
-    """A table with its rows in the order given. `index` holds their labels, if it is pandas'."""
+    """A table with its rows in the order given. Only a pandas table has `labels` for them."""
 
     values: Float[np.ndarray, "rows columns"]
     names: list[str]
     dates: np.ndarray | None
-    index: "pd.Index | None"
+    labels: "pd.Index | None"
 
 
 def as_frame(table: Any, label: str, periods_per_year: float | None = None) -> Frame:

@@ -104,7 +104,7 @@ def read_prices(table: Any, periods_per_year: float | None = None) -> History:
         prices = column[rows]
         jumps = np.flatnonzero(np.abs(np.diff(np.log(prices))) > np.log(LARGEST_MOVE))
         if jumps.size:
-            first = jumps[0]
+            first = int(jumps[0])
             warn(
                 f"column {name} jumps from {prices[first]:g} {history.place(rows[first])} to "
                 f"{prices[first + 1]:g} {history.place(rows[first + 1])}; check the units of "
