@@ -23,7 +23,7 @@ NO_BOUND, ON_FLOOR, ON_CAP = 0, 1, 2
 
 # Besides one for each break. A smooth problem seldom has more than three.
 _SPARE_FLATS = 12
-# The mismatch at which a level is accepted. The results take one more step of Newton's method.
+# The mismatch at which a level is accepted. One more step of Newton's method squares it.
 _TOLERANCE = 1e-10
 # Enough for doubling from 1 to 1e30, followed by bisection down to rounding.
 _MAX_SHOTS = 200
@@ -136,9 +136,13 @@ def _next_flat(
     on_cap = (level >= system.cap) & (shot.mismatch() > 0)
     end = jnp.where(on_cap, points.z[-1], shot.end)
     end_cell = jnp.where(on_cap, points.z.size, shot.end_cell)
-    on_floor = (level <= points.coefficients.floor[end_cell - 1]) & (shot.mismatch() <= 0)
+    floor = points.coefficients.floor[end_cell - 1]
+    on_floor = (level <= floor) & (shot.mismatch() <= 0)
     bound = jnp.where(on_cap, ON_CAP, jnp.where(on_floor, ON_FLOOR, NO_BOUND)).astype(int)
     risk_tolerance = jnp.where(bound == NO_BOUND, shot.risk_tolerance(), 0)
+    # One more step, which needs no shot, lets the cost respond to the least change in λ.
+    step = jnp.where(jnp.abs(shot.mismatch()) < _TOLERANCE, shot.mismatch() * risk_tolerance, 0)
+    level = jnp.clip(level + step, jnp.maximum(bottom, floor), top)
     return Flats(shot.start, end, level, risk_tolerance, bound), end_cell, done & shot.success
 
 

@@ -31,8 +31,8 @@ _SMALL_SHARE = 1e-2
 _FIRST_STEP_LIMIT, _STEP_LIMIT_GROWTH = 2.0, 4.0
 # Steps that cross more of the bracket than this can go back and forth for ever.
 _MAX_SHARE_OF_BRACKET = 0.9
-# A bracket for log λ that is this narrow, relatively, is a few hundred roundings wide.
-_CLOSED_BRACKET = 1e-13
+# A relative change in log λ of a few hundred roundings, which the cost cannot be trusted to show.
+_ROUNDING_OF_LOG_MULTIPLIER = 1e-13
 
 
 class Affordability(NamedTuple):
@@ -135,10 +135,13 @@ class MultiplierSearch(NamedTuple):
             step = jnp.where(only_cheapest, jnp.nan, excess * cost / cost_decline)
             excess = jnp.where(only_cheapest, cost, excess)
             bracket, step_limit = _narrowed(state.bracket, excess, step, state.step_limit)
-            closed = bracket.high - bracket.low < _CLOSED_BRACKET * (1 + jnp.abs(log_multiplier))
-            # The flats' own tolerance makes `excess` noisy, so a closed bracket ends the search.
-            met = closed | (jnp.abs(excess) < tolerance)
-            done = jnp.where(only_cheapest, closed & (excess <= 0), met)
+            # With little to spare, rounding alone may keep `excess` above the tolerance.
+            rounding = _ROUNDING_OF_LOG_MULTIPLIER * (1 + jnp.abs(log_multiplier))
+            closed = bracket.high - bracket.low < rounding
+            met = closed | (jnp.abs(step) < rounding) | (jnp.abs(excess) < tolerance)
+            # Bisection ends on the side where nothing is spent, which may take one more trial.
+            was_closed = state.bracket.high - state.bracket.low < rounding
+            done = jnp.where(only_cheapest, was_closed | (closed & (excess <= 0)), met)
             return _Searching(
                 bracket=bracket._replace(point=jnp.where(closed, bracket.high, bracket.point)),
                 step_limit=step_limit,

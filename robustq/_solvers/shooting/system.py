@@ -143,10 +143,14 @@ def _bounds(problem: Problem, pole: Scalar) -> tuple[Bounds, Bounds]:
         if restriction.cap is not None:
             caps.append((everywhere, restriction.cap, position))
         if (law := restriction.floor) is not None:
-            steps = law.breaks()
-            scores = [everywhere] if steps is None else [everywhere, *steps]
-            levels = law.at_score(jnp.zeros(len(scores)), jnp.arange(len(scores)))
-            floors += [(z, level, position) for z, level in zip(scores, levels, strict=True)]
+            if (steps := law.breaks()) is None:
+                floors.append((everywhere, law.at_score(jnp.zeros(1))[0], position))
+            else:
+                low, high = law.at_score(jnp.zeros(2), jnp.arange(2))
+                # Below its step Value-at-Risk asks for nothing, so it must not be charged for the
+                # floor of zero that every problem has.
+                low = jnp.where(low > 0, low, -jnp.inf)
+                floors += [(everywhere, low, position), (steps[0], high, position)]
     floors += [(everywhere, pole, NO_CONSTRAINT), (everywhere, 0.0, NO_CONSTRAINT)]
     caps += [(everywhere, HUGE, NO_CONSTRAINT)]
     floors, caps = (Bounds(*map(jnp.array, zip(*rows, strict=True))) for rows in (floors, caps))
