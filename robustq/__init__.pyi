@@ -18,11 +18,17 @@ from ._model.constraints import ExpectedShortfall as ExpectedShortfall
 from ._model.constraints import Floor as Floor
 from ._model.constraints import Leverage as Leverage
 from ._model.constraints import ValueAtRisk as ValueAtRisk
+from ._model.distributions.amounts import Lomax as Lomax
+from ._model.distributions.amounts import Weibull as Weibull
 from ._model.distributions.base import AbstractDistribution as AbstractDistribution
+from ._model.distributions.compound.law import Compound as Compound
 from ._model.distributions.elementary import Constant as Constant
 from ._model.distributions.elementary import LogNormal as LogNormal
 from ._model.distributions.elementary import TruncatedNormal as TruncatedNormal
 from ._model.distributions.elementary import Uniform as Uniform
+from ._model.distributions.gamma import Gamma as Gamma
+from ._model.distributions.loss import Loss as Loss
+from ._model.distributions.net import Net as Net
 from ._model.distributions.samples import Empirical as Empirical
 from ._model.distributions.tabulated import Tabulated as Tabulated
 from ._model.markets.base import BlackScholes as BlackScholes

@@ -12,7 +12,12 @@ import numpy as np
 from jax.core import Tracer
 
 from .._model.constraints import Cap, ExpectedShortfall, Floor, Leverage, ValueAtRisk
+from .._model.distributions.amounts import Lomax, Weibull
+from .._model.distributions.compound.law import Compound
 from .._model.distributions.elementary import Constant, LogNormal, TruncatedNormal, Uniform
+from .._model.distributions.gamma import Gamma
+from .._model.distributions.loss import Loss
+from .._model.distributions.net import Net
 from .._model.distributions.samples import Empirical
 from .._model.distributions.tabulated import Tabulated
 from .._model.markets.base import BlackScholes, Kernel
@@ -41,6 +46,12 @@ KINDS: Kinds = {
     "lognormal": LogNormal,
     "empirical": Empirical,
     "tabulated": Tabulated,
+    "gamma": Gamma,
+    "weibull": Weibull,
+    "lomax": Lomax,
+    "loss": Loss,
+    "net": Net,
+    "compound": Compound,
     # Markets
     "black_scholes": BlackScholes,
     "multi_asset": MultiAsset,

@@ -4,18 +4,20 @@ The *score* of a probability p is z = Φ⁻¹(p). It tells 1 - 1e-30 from 1, whi
 """
 
 import abc
+import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._numerics import normal
 from ..._numerics.roots import bisect
+from ..._xla.compiled import compiled
 from ..part import Part, alike
 from . import integration
 
 Scalar = Float[Array, ""]
-Pair = tuple[Scalar, Scalar]
+Pair = tuple[Scalar | float, Scalar | float]  # A float where it is known without computing.
 Scores = Float[Array, "*shape"]
 Pieces = Int[Array, "*shape"] | None
 
@@ -70,7 +72,12 @@ class AbstractDistribution(Part):
             >>> float(problem.claim.expected_value())
             1.0
         """
-        return integration.mean(alike(self, 0.0)[0].prepared())
+        return _mean(alike(self, 0.0)[0])
+
+    def __neg__(self) -> "AbstractDistribution":
+        from .loss import Loss  # It is a subclass of this one.
+
+        return Loss(self)
 
     def breaks(self) -> Float[Array, " breaks"] | None:
         """The scores Φ⁻¹(p), in rising order, at which the quantile jumps or has a kink."""
@@ -88,8 +95,7 @@ class AbstractDistribution(Part):
             >>> [float(rate) for rate in rq.LogNormal(0, 1).tail_decay_rates()]
             [inf, 0.0]
         """
-        unknown = alike(self, jnp.inf)[1]
-        return unknown, unknown
+        return math.inf, math.inf
 
     def ends_of_support(self) -> Pair:
         """The quantiles at 0 and 1, for laws that know them without building anything."""
@@ -99,9 +105,9 @@ class AbstractDistribution(Part):
 
     def trusted_scores(self) -> Pair:
         """The scores between which `at_score` is accurate; beyond them it may level off."""
-        infinity = alike(self, jnp.inf)[1]
         if type(self).at_score is not AbstractDistribution.at_score:
-            return -infinity, infinity
+            return -math.inf, math.inf
+        infinity = alike(self, jnp.inf)[1]
         # `quantile` sees only p, which rounds to 0 or 1. That loses something if there is no end.
         limits = jnp.finfo(infinity.dtype)
         last = normal.score(jnp.array([limits.tiny, 4 * limits.epsneg], infinity.dtype))
@@ -114,6 +120,10 @@ class AbstractDistribution(Part):
     def prepared(self) -> "AbstractDistribution":
         """The same law with any sorting or tabulating done, for repeated evaluation."""
         return self
+
+    def prepared_for_quantiles(self) -> "AbstractDistribution":
+        """`prepared`, or a finer table where that one is kept short for the solver's sake."""
+        return self.prepared()
 
     def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
         """The quantile at Φ(z). `piece`, the number of breaks below z, picks a side at a jump."""
@@ -152,8 +162,23 @@ class AbstractScoreDistribution(AbstractDistribution):
     """A law that defines `at_score`, which keeps the upper tail that p near 1 rounds away."""
 
     def quantile(self, p: ArrayLike) -> Float[Array, "*shape"]:
-        law, p = alike(self, p)
-        return for_probabilities(p, law.at_score(normal.score(p)))
+        return _quantile_by_score(*alike(self, p))
+
+
+@compiled(quick=True)
+def _mean(law: AbstractDistribution) -> Scalar:
+    return integration.mean(law.prepared())
+
+
+@compiled(quick=True)
+def _quantile_by_score(law: AbstractScoreDistribution, p: Array) -> Array:
+    return for_probabilities(p, law.at_score(normal.score(p)))
+
+
+@compiled(quick=True)
+def is_never_negative(law: AbstractDistribution) -> Bool[Array, ""]:
+    """Whether `law` can be that of an amount, such as the size of a loss."""
+    return jnp.logical_not(law.ends_of_support()[0] < 0)
 
 
 def for_probabilities(p: Array, values: Array) -> Array:

@@ -150,8 +150,7 @@ class LogNormal(AbstractScoreDistribution):
         return jnp.where(self.sigma > 0, distance / jnp.where(self.sigma > 0, self.sigma, 1), sure)
 
     def tail_decay_rates(self) -> Pair:
-        bounded = jnp.full_like(self.sigma, jnp.inf)
-        return bounded, jnp.where(self.sigma > 0, 0, bounded)
+        return math.inf, jnp.where(self.sigma > 0, 0, jnp.full_like(self.sigma, jnp.inf))
 
     def expected_value(self) -> Scalar:
         return jnp.exp(self.mu + self.sigma**2 / 2)

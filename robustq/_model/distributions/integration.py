@@ -56,7 +56,7 @@ def mean(law: "AbstractDistribution") -> Float[Array, ""]:
     dtype = alike(law, 0.0)[1].dtype
     # Powers of two, so that 1 - p is exact for a law that knows only `quantile(p)`.
     far, farthest = (2.0**-36, 2.0**-160) if dtype == np.float64 else (2.0**-16, 2.0**-40)
-    trusted = jnp.abs(jnp.stack(law.trusted_scores())).astype(dtype)
+    trusted = jnp.abs(jnp.array(law.trusted_scores(), dtype))
     tails = jnp.where(normal.cdf(-trusted) < farthest, jnp.asarray(farthest, dtype), far)
     outward = jnp.array([-1, 1], dtype)
     span = -outward * normal.score(tails)
@@ -64,7 +64,7 @@ def mean(law: "AbstractDistribution") -> Float[Array, ""]:
 
     last = law.at_score(span)
     earlier = law.at_score(-outward * normal.score(_TAIL_RATIO * tails))
-    unbounded = jnp.isinf(jnp.stack(law.ends_of_support()))
+    unbounded = jnp.isinf(jnp.array(law.ends_of_support(), dtype))
     grows = unbounded & (outward * earlier > 0)
     power = jnp.log(jnp.where(grows, last, 1) / jnp.where(grows, earlier, 1))
     power /= math.log(_TAIL_RATIO)

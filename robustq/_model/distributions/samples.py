@@ -1,6 +1,7 @@
 """Laws made of atoms: a sample, with or without weights."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._numerics import normal
 from ..part import FINITE, NONNEGATIVE, Rule, alike, parameter
 from .base import AbstractDistribution, Pair, Scalar, for_probabilities
+from .loss_tables import grid_probabilities, yearly_totals
 from .steps import EvenSteps, Steps
 
 Vector = Float[Array, " atoms"]
@@ -29,6 +31,41 @@ class Empirical(AbstractDistribution):
 
     values: Float[Array, " atoms"] = parameter(FINITE.of_rank(1))
     weights: Float[Array, " atoms"] | None = parameter(NONNEGATIVE.of_rank(1), default=None)
+
+    @classmethod
+    def from_grid(cls, values: ArrayLike, probabilities: ArrayLike) -> "Empirical":
+        """A law that another program computed on a grid, as `aggregate` and `gemact` do.
+
+        Probabilities at the level of a Fourier transform's rounding, about 1e-16, are dropped:
+        far out on the grid they would outweigh the whole law under an exponential utility. If
+        the total falls short of 1, a warning says so and the rest goes to the last value.
+
+        Args:
+            values: The grid, in money.
+            probabilities: The probability of each value, not a density or a running total.
+
+        Example:
+            >>> law = rq.Empirical.from_grid([0, 1, 2, 3], [0.5, 0.5, -1e-17, 3e-17])
+            >>> float(law.quantile(1))
+            1.0
+        """
+        return cls(*grid_probabilities(values, probabilities))  # pyright: ignore[reportArgumentType]
+
+    @classmethod
+    def from_years(cls, losses: ArrayLike, years: Any, *, count: int) -> "Empirical":
+        """A year's total, from a catastrophe model's table with a row for each simulated loss.
+
+        Args:
+            losses: The amount in each row, in money, 0 or more.
+            years: The year of each row, as numbers or any other labels.
+            count: How many years were simulated. A year with no row had no loss.
+
+        Example:
+            >>> year = rq.Empirical.from_years(losses=[30, 10, 60], years=[2, 2, 7], count=10)
+            >>> year.quantile([0.8, 0.9, 1]).tolist()
+            [0.0, 40.0, 60.0]
+        """
+        return cls(*yearly_totals(losses, years, count))  # pyright: ignore[reportArgumentType]
 
     def check_structure(self) -> None:
         if self.weights is not None and self.weights.shape != self.values.shape:
