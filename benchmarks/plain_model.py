@@ -1,0 +1,103 @@
+"""A problem's formulas in NumPy and SciPy. Of robustq it uses the objects' fields, and no code."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+from scipy.special import logsumexp, ndtr, ndtri
+
+import robustq as rq
+
+Function = Callable[[np.ndarray], np.ndarray]
+NO_BREAKS = np.zeros(0)
+
+
+class Law(NamedTuple):
+    """A quantile function of the score Φ⁻¹(p), and the scores at which it is not smooth."""
+
+    at: Function
+    breaks: np.ndarray = NO_BREAKS
+
+
+def law_of(law: Any) -> Law:
+    match law:
+        case rq.Uniform():
+            return Law(lambda z: law.low + (law.high - law.low) * ndtr(z))
+        case rq.LogNormal():
+            return Law(lambda z: np.exp(law.mu + law.sigma * z))
+        case rq.TruncatedNormal():
+            low, high = ndtr((np.array([law.low, law.high]) - law.mean) / law.std)
+            return Law(lambda z: law.mean + law.std * ndtri(low + (high - low) * ndtr(z)))
+        case rq.Tabulated():
+            table = law.probabilities, law.values
+            return Law(lambda z: np.interp(ndtr(z), *table), ndtri(law.probabilities))
+        case rq.Empirical():
+            order = np.argsort(law.values)
+            weights = np.ones(order.size) if law.weights is None else law.weights[order]
+            breaks = ndtri(np.cumsum(weights)[:-1] / weights.sum())
+            return Law(lambda z: law.values[order][np.searchsorted(breaks, z)], breaks)
+    return Law(lambda z: np.full_like(z, law))
+
+
+class Market(NamedTuple):
+    """log Qρ(1 - p) by the score of p, and the money in stocks for a unit of dQ/dz."""
+
+    log_kernel: Function
+    gross_exposure: float = np.nan
+    cash_only: bool = False
+
+
+def market_of(market: Any) -> Market:
+    if isinstance(market, rq.Kernel):
+        return Market(lambda z: np.log(law_of(market.distribution).at(-z)))
+    if isinstance(market, rq.BlackScholes):
+        sigma, theta = np.array([[market.sigma]]), np.array([market.theta])
+    else:
+        sigma, theta = market.sigma, np.linalg.solve(market.sigma, market.b - market.r)
+        if market.long_only:
+            theta = sigma.T @ optimize.nnls(sigma.T, theta)[0]
+    spread = np.linalg.norm(theta) * np.sqrt(market.T)
+    exposure = np.abs(np.linalg.solve(sigma.T, theta)).sum() / spread if spread else np.inf
+    return Market(lambda z: -market.r * market.T - spread**2 / 2 - spread * z, exposure, not spread)
+
+
+class Utility(NamedTuple):
+    """log u', and the certainty equivalent of wealth that has the given log-probabilities."""
+
+    log_marginal: Function
+    certainty_equivalent: Callable[[np.ndarray, np.ndarray], float]
+
+
+def utility_of(utility: Any) -> Utility:
+    if isinstance(utility, rq.Power):
+        power = 1 - utility.gamma
+
+        def power_mean(wealth: np.ndarray, log_mass: np.ndarray) -> float:
+            if abs(power) < 1e-6:
+                return np.exp(np.sum(np.exp(log_mass) * np.log(wealth)))
+            return np.exp(logsumexp(log_mass + power * np.log(wealth)) / power)
+
+        return Utility(lambda wealth: -utility.gamma * np.log(wealth), power_mean)
+
+    def log_sum(wealth: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        terms = zip(np.log(factors), utility.gammas, strict=True)
+        return np.logaddexp.reduce([log_factor - gamma * wealth for log_factor, gamma in terms])
+
+    def equivalent(wealth: np.ndarray, log_mass: np.ndarray) -> float:
+        goal = logsumexp(log_mass + log_sum(wealth, utility.weights))
+        margin = 1 / utility.gammas.min()
+        ends = wealth.min() - margin, wealth.max() + margin
+        return optimize.brentq(
+            lambda y: log_sum(y, utility.weights) - goal, *ends, xtol=1e-12 * margin
+        )
+
+    return Utility(lambda wealth: log_sum(wealth, utility.weights * utility.gammas), equivalent)
+
+
+def claims_given(problem: rq.Problem, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The claim's outcomes in each state, a row for each, and the logarithms of their weights."""
+    claim, alpha = law_of(problem.claim), float(problem.alpha)
+    cases = [(weight, sign) for weight, sign in ((1 - alpha, 1), (alpha, -1)) if weight > 0]
+    values = np.stack([claim.at(sign * z) for _, sign in cases])
+    return values, np.log([[weight] for weight, _ in cases])
