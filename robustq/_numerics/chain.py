@@ -39,10 +39,14 @@ def binding_floor(floor: Vector, log_growth: Vector) -> Labels:
     return jax.lax.cummin(jnp.where(binds, index, floor.size - 1), reverse=True)
 
 
+def ramp_links(q: Vector, last: Labels) -> Bool[Array, " n-1"]:
+    """Whether each link is on a ramp, for `q` with the blocks `last`."""
+    return (last[1:] == last[:-1]) & (q[1:] > q[:-1])
+
+
 def ramp_growth(q: Vector, last: Labels, log_growth: Vector) -> Vector:
     """The sum of the log growth over the ramps below each node, for `q` with the blocks `last`."""
-    is_ramp = (last[1:] == last[:-1]) & (q[1:] > q[:-1])
-    return jnp.cumsum(jnp.pad(jnp.where(is_ramp, jnp.diff(log_growth), 0), (1, 0)))
+    return jnp.cumsum(jnp.pad(jnp.where(ramp_links(q, last), jnp.diff(log_growth), 0), (1, 0)))
 
 
 def touches(q: Vector, lower: Vector, upper: Scalar) -> Bool[Array, " n"]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.dependence.base import Pieces
 from ..._numerics import normal
+from ..._numerics.chain import ramp_links
 from ..._numerics.quadrature import Quadrature
 from ..._numerics.roots import bracketed_secant
 from ..._xla.vectors import combine, largest, placed, take
@@ -18,6 +19,7 @@ from ..grid import Grid, pieces_of
 from ..quantile_problem import Coefficients, PerAverage, QuantileProblem, Scalar, Vector
 from .ascent import Iterate
 from .lagrangian import BoundaryTerm
+from .ramps import nearest_wide_links
 
 PerBoundary = Float[Array, " boundaries"]
 Flags = Bool[Array, " boundaries"]
@@ -134,15 +136,19 @@ def locate(
     level, follows = take(iterate.q, node), take(followed, node)
     multipliers = (iterate.log_multiplier, iterate.average_multipliers)
 
+    slope = _log_slopes(problem, grid, iterate, node, active_below)
+
+    def residual(point: PerBoundary) -> tuple[PerBoundary, Flags]:
+        continued = level if slope is None else level * jnp.exp(slope * (point - take(z, node)))
+        return departure(problem, point, pieces, continued, follows, *multipliers)
+
     bracket = take(z, gap) - _BRACKET_MARGIN, take(z, gap + 1) + _BRACKET_MARGIN
     root, found, onto_floor = bracketed_secant(
-        lambda point: departure(problem, point, pieces, level, follows, *multipliers),
-        *_within_pieces(problem, pieces, *bracket),
-        wanted,
+        residual, *_within_pieces(problem, pieces, *bracket), wanted
     )
     found &= (root > z[0]) & (root < z[-1])
     ends_on_floor = jnp.zeros_like(found)
-    if any(problem.rising_floors):
+    if any(problem.rising_floors) and not problem.max_growths:
         steps = [row for row, rising in enumerate(problem.rising_floors) if not rising]
         step_floor = take(grid.data.floors[jnp.array(steps)].max(axis=0), node)
         can_move = (level > step_floor) & (level < problem.cap)
@@ -161,7 +167,10 @@ def _gaps_with_boundaries(
 ) -> Bool[Array, "2 n-1"]:
     """For each gap between nodes, whether a flat or a bound ends there, and whether one starts."""
     q, active = iterate.q, iterate.active | (followed > 0)
-    same = jnp.where(followed[1:] > 0, followed[1:] == followed[:-1], q[1:] == q[:-1])
+    joined = q[1:] == q[:-1]
+    if grid.log_growth is not None:
+        joined |= iterate.last[1:] == iterate.last[:-1]
+    same = jnp.where(followed[1:] > 0, followed[1:] == followed[:-1], joined)
     # A free node that sits on a boundary has the flat's very level.
     changes = ~same | (active[1:] != active[:-1])
     for piece in grid.pieces:
@@ -171,6 +180,17 @@ def _gaps_with_boundaries(
     # Where a floor takes over from a flat or another floor, one boundary serves both.
     starts = changes & active[1:] & ~(active[:-1] & (followed[1:] > 0))
     return jnp.stack([ends, starts])
+
+
+def _log_slopes(
+    problem: QuantileProblem, grid: Grid, iterate: Iterate, nodes: Array, active_below: Flags
+) -> PerBoundary | None:
+    """The slope of log Q on the active side of each of `nodes`; None if there are no ramps."""
+    if (max_growth := problem.max_growth) is None:
+        return None
+    below, above = nearest_wide_links(grid.z)
+    link = jnp.where(active_below, take(below, nodes), take(above, nodes))
+    return jnp.where(take(ramp_links(iterate.q, iterate.last), link), max_growth, 0)
 
 
 def _weights(grid: Grid, iterate: Iterate) -> Float[Array, " n-1"]:

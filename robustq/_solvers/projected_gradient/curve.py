@@ -29,6 +29,8 @@ BUDGET_EXHAUSTED, NO_CORNER, BUDGET_AMPLE = -1, 0, 1
 _BEYOND_FARTHEST = 3
 # Unused edges wait at the top of the grid, as panels of no width. This is below them.
 _BELOW_THE_TOP = 1e-4
+# The distance in z over which a slope is measured: well above rounding, and within a panel.
+_SLOPE_BASE = 1e-2
 
 
 class GridCurve(AbstractCurve):
@@ -130,11 +132,21 @@ class GridCurve(AbstractCurve):
             )
             low = jnp.where(~is_highest & (down_from_right > low), down_from_right, low)
             high = jnp.where(~is_lowest & (up_from_left < high), up_from_left, high)
+            # Below the grid the free curve may fall too fast, so Q goes on as it left the grid.
+            inner = jnp.searchsorted(grid.z, grid.z[0] + _SLOPE_BASE)
+            lowest, inside = (
+                jnp.maximum(each, jnp.finfo(z.dtype).tiny) for each in (q[0], q[inner])
+            )
+            slope = jnp.log(inside / lowest) / (grid.z[inner] - grid.z[0])
+            continued = q[0] * jnp.exp(slope * jnp.minimum(z - grid.z[0], 0))
+            low = jnp.where(is_lowest & (continued > low), continued, low)
+            high = jnp.where(is_lowest, low, high)
         return low, jnp.where(high < low, low, high)
 
     def _free_curve(self, data: Coefficients, low: Vector, high: Vector) -> Vector:
         """The q with V_x(q) = λ · net price, clipped to [low, high]."""
-        paid = combine(self.average_multipliers, data.average_weights) * jnp.exp(-data.log_kernel)
+        paid = combine(self.average_multipliers, data.average_weights)
+        paid *= jnp.exp(-jnp.where(paid > 0, data.log_kernel, 0))  # As a share of the price.
         has_price = paid < 1  # Else wealth is worth having whatever its marginal utility.
         goal = self.log_multiplier + data.log_kernel + jnp.log(jnp.where(has_price, 1 - paid, 1))
         integrand, fixed_goal, bottom, top = constant((data.integrand, goal, low, high))

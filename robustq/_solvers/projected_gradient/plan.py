@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ..._numerics.quadrature import Quadrature
 from ..grid import END_WEIGHT
 from ..quantile_problem import QuantileProblem
-from . import kinks
+from .kinks import OFFSETS
 
 DEFAULT_TOLERANCE = 1e-10
 MAX_NODES = 50_000_000
@@ -21,8 +21,8 @@ _MANY_BREAKS = 20_000
 # Boundaries for the exit point and for two flats, and one to spare.
 _USUAL_BOUNDARIES = 6
 _MOST_BOUNDARIES = 1024
-# Under a limit on leverage, each flat and each bound can bring two kinks.
-_REFINED_KINKS = 6
+# Under a limit on leverage a flat can bring two kinks, and each break one more.
+_USUAL_KINKS, _MOST_KINKS = 3, 32
 
 
 class Plan(NamedTuple):
@@ -32,6 +32,7 @@ class Plan(NamedTuple):
     panels: int  # Those of the base grid, before breaks and boundaries divide them.
     boundaries: int  # The places for edges on free boundaries.
     boundary_moves: int  # The most times that those edges are moved.
+    kinks: int  # How many are refined, of those where a ramp meets a flat or a bound.
     adaptive: bool  # Whether the base edges move to where the error is. If not, they are fine.
     tolerance: float
     max_steps: int
@@ -46,9 +47,13 @@ class Plan(NamedTuple):
         """Error estimates are cautious, so a result is refused only far above the tolerance."""
         return self.tolerance**0.5
 
+    @property
+    def kink_edges(self) -> int:
+        return self.kinks * OFFSETS.size
+
     def count_nodes(self, problem: QuantileProblem) -> int:
-        extra_edges = self.boundaries + len(problem.averages) + problem.count_breaks()
-        return (self.panels + extra_edges) * self.rule.size
+        extra_edges = self.boundaries + self.kink_edges + len(problem.averages)
+        return (self.panels + extra_edges + problem.count_breaks()) * self.rule.size
 
 
 def plan_for(
@@ -57,25 +62,26 @@ def plan_for(
     """Few panels of high order for smooth data; for a large sample, its atoms make the grid."""
     breaks = problem.count_breaks()
     end_weight = END_WEIGHT if breaks else 0.0
-    boundaries, moves, adaptive = 0, 0, False
+    # A flat around a break has two ends, and so has a ramp, or a stretch along a floor or a cap.
+    stretches = sum(problem.rising_floors) + len(problem.caps) + len(problem.max_growths)
+    spare = (_USUAL_BOUNDARIES + 2 * stretches) * math.ceil(resolution**0.5)
+    boundaries, moves, adaptive, kinks = 2 * breaks + spare, 2, False, 0
     if breaks > _MANY_BREAKS:
-        rule, panels = Quadrature(1, end_weight=1 / 3), 16_384
-    elif problem.max_growths:  # No edge is put on the end of a ramp, so the grid must be fine.
-        rule, panels = Quadrature(2, end_weight), 512
-        boundaries, moves = _REFINED_KINKS * kinks.OFFSETS.size, 2
+        rule, panels, boundaries, moves = Quadrature(1, end_weight=1 / 3), 16_384, 0, 0
     elif breaks > _FEW_BREAKS:
         rule, panels = Quadrature(3, end_weight), 512
-        boundaries, moves = min(2 * breaks, _MOST_BOUNDARIES), 2
+        boundaries = min(2 * breaks, _MOST_BOUNDARIES)
+    elif problem.max_growths:  # No edge lies exactly on a kink, so the grid must be fine.
+        rule, panels = Quadrature(3, end_weight), 256
     else:
         rule, panels, moves, adaptive = Quadrature(8, end_weight), 16, 24, True
-        # A flat around a break has two ends, and so has a stretch along a rising floor or a cap.
-        spare = _USUAL_BOUNDARIES + 2 * (sum(problem.rising_floors) + len(problem.caps))
-        boundaries = 2 * breaks + spare * math.ceil(resolution**0.5)
+    if problem.max_growths and moves:
+        kinks = min(_USUAL_KINKS + breaks, _MOST_KINKS)
     tolerance = tolerance or DEFAULT_TOLERANCE
     if problem.x.dtype != jnp.float64:
         tolerance = max(tolerance, _LEAST_TOLERANCE_IN_FLOAT32)
     panels = round(panels * resolution)
-    plan = Plan(rule, panels, boundaries, moves, adaptive, tolerance, max_steps)
+    plan = Plan(rule, panels, boundaries, moves, kinks, adaptive, tolerance, max_steps)
     if (nodes := plan.count_nodes(problem)) > MAX_NODES:
         raise ValueError(
             f"the grid would have {nodes:,} nodes, and the limit is {MAX_NODES:,}; "

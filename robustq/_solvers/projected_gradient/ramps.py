@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics import normal
-from ..._numerics.chain import contacts, touches
+from ..._numerics.chain import contacts, ramp_links, touches
 from ..._numerics.projection import Labels, block_sum
 from ..._xla.vectors import take
 from ..grid import Grid
@@ -47,17 +47,14 @@ class Ramps(NamedTuple):
     def of(cls, grid: Grid, optimum: Iterate, cap: Scalar) -> "Ramps":
         q, limits = optimum.q, jnp.finfo(optimum.q.dtype)
         on_bound, joined = touches(q, grid.floor, cap), optimum.last[1:] == optimum.last[:-1]
-        is_ramp = joined & (q[1:] > q[:-1])
+        is_ramp = ramp_links(q, optimum.last)
         kind = jnp.where(is_ramp, _RAMP, jnp.where(joined, _FLAT, _FREE))
         kind = jnp.where(on_bound[1:] & on_bound[:-1], _ON_BOUND, kind)
-        # A link between nodes that coincide has no kind of its own, and is looked past.
-        is_wide = jnp.diff(grid.z) > limits.eps**0.6
+        is_wide = _is_wide(grid.z)
         rise = jnp.diff(jnp.log(jnp.maximum(q, limits.tiny)))
         slope = rise / jnp.where(is_wide, jnp.diff(grid.z), 1)
-        link = jnp.arange(kind.size, dtype=jnp.int32)
-        below = jnp.pad(jax.lax.cummax(jnp.where(is_wide, link, 0))[:-1], (1, 0))
-        above = jax.lax.cummin(jnp.where(is_wide, link, link[-1]), reverse=True)
-        above = jnp.append(above[1:], link[-1])
+        below, above = nearest_wide_links(grid.z)
+        below, above = below[:-1], above[1:]
 
         def gives_way_to(other: Labels) -> LinkFlags:
             """A kink on a node is put in one of that node's links, and never in one on a bound."""
@@ -165,6 +162,19 @@ class _System(NamedTuple):
         relative = take(levels, row)
         shift = self.kink_share[:, None] * jnp.diff(relative, axis=0)
         return self.q[:, None] * relative.at[self.kink_node].add(-shift)
+
+
+def nearest_wide_links(z: Vector) -> tuple[Labels, Labels]:
+    """For each node, the nearest link below it and above it that joins nodes which are apart."""
+    link = jnp.arange(z.size - 1, dtype=jnp.int32)
+    below = jax.lax.cummax(jnp.where(_is_wide(z), link, 0))
+    above = jax.lax.cummin(jnp.where(_is_wide(z), link, link[-1]), reverse=True)
+    return jnp.pad(below, (1, 0)), jnp.append(above, link[-1])
+
+
+def _is_wide(z: Vector) -> LinkFlags:
+    """A link between nodes that coincide is both flat and a ramp, and so is looked past."""
+    return jnp.diff(z) > jnp.finfo(z.dtype).eps ** 0.6
 
 
 def _runs(joined: LinkFlags) -> Labels:

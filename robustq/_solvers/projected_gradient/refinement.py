@@ -36,10 +36,11 @@ class Layout(NamedTuple):
 
     base: Edges
     boundaries: Boundaries
+    kinks: Float[Array, " kink_edges"]
     jumps: PerAverage  # Those of the cheapest feasible payoff.
 
     def edges(self) -> Float[Array, " edges"]:
-        return jnp.concatenate([self.boundaries.z, self.base, self.jumps])
+        return jnp.concatenate([self.boundaries.z, self.base, self.kinks, self.jumps])
 
     def grid(self, problem: QuantileProblem, rule: Quadrature) -> Grid:
         return build(problem, rule, self.edges())
@@ -78,7 +79,7 @@ def refine(
         grid = layout.grid(problem, plan.rule)
         budget = Budget.of(problem.x, grid.price, grid.floor, problem.cap)
         start = _starting_point(problem, grid, budget if has_budget else None, state)
-        is_rough = is_first & (plan.boundaries > 0 and not problem.max_growths)
+        is_rough = is_first & (plan.boundaries > 0)
         rough_tolerance = plan.tolerance**_SHARE_OF_DIGITS_ON_FIRST_GRID
         tolerance = jnp.where(is_rough, rough_tolerance, plan.step_tolerance).astype(dtype)
         term = boundary_term(
@@ -117,7 +118,11 @@ def refine(
 
     span = first_span(problem, margin=0 if plan.adaptive else _FINE_GRID_MARGIN)
     base = edges_across(span, plan.panels)
-    layout = Layout(base, Boundaries.none(plan.boundaries, base[-1]), jnp.clip(jumps, *span))
+    boundaries, kinks = (
+        Boundaries.none(plan.boundaries, base[-1]),
+        jnp.full(plan.kink_edges, base[-1]),
+    )
+    layout = Layout(base, boundaries, kinks, jnp.clip(jumps, *span))
     blank, zero, no = (
         jnp.zeros(plan.count_nodes(problem), dtype),
         jnp.zeros((), dtype),
@@ -158,12 +163,7 @@ def _judge(
     """A better layout, and the errors of this one, those of misplaced boundaries included."""
     zero = jnp.zeros_like(optimum.error)
     boundaries, offset, misplacement = layout.boundaries, zero, zero
-    if plan.boundaries and problem.max_growths:
-        boundaries, any_kink = edges_about_kinks(
-            grid, plan.rule, optimum, problem.cap, plan.boundaries, 0.1 * plan.step_tolerance
-        )
-        offset = jnp.where(any_kink, _ROUGHLY_PLACED, zero)
-    elif plan.boundaries:
+    if plan.boundaries:
         boundaries, distance, weight = locate(problem, grid, plan.rule, optimum, plan.boundaries)
         # Derivatives are off by about a boundary's distance, and everything else by its square.
         # The fourth root keeps Q exact in rare states too, which the integrals would not ask for.
@@ -172,6 +172,10 @@ def _judge(
         # A flat that has come to end on a floor needs a solve with its boundary term.
         same_terms = boundaries.ends_on_floor.sum() == layout.boundaries.ends_on_floor.sum()
         offset += jnp.where(same_terms, 0, _ROUGHLY_PLACED)
+    kinks = layout.kinks
+    if plan.kinks:
+        kinks, kink_error = edges_about_kinks(grid, plan.rule, optimum, problem.cap, plan.kinks)
+        offset, misplacement = jnp.maximum(offset, kink_error), misplacement + kink_error
     placed = (offset <= plan.step_tolerance) | (grids_so_far >= plan.boundary_moves)
     may_move = offset < _ROUGHLY_PLACED
     errors = jax.lax.cond(
@@ -180,7 +184,8 @@ def _judge(
         lambda: GridErrors(zero, zero, layout.base, jnp.asarray(False)),
     )
     boundaries = boundaries._replace(z=jnp.where(boundaries.used, boundaries.z, errors.edges[-1]))
+    kinks = jnp.clip(kinks, errors.edges[0], errors.edges[-1])
     errors = errors._replace(
         quadrature=errors.quadrature + misplacement, changed=errors.changed | ~placed
     )
-    return Layout(errors.edges, boundaries, layout.jumps), errors
+    return Layout(errors.edges, boundaries, kinks, layout.jumps), errors
