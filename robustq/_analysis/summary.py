@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.constraints import Cap
+from .._model.constraints import Cap, is_total
 from .._model.paths import replace
 from .._model.problem import Problem
 from .._solvers.solution import Solution, knots, wealth_at_score
@@ -22,6 +22,7 @@ Vector = Float[np.ndarray, " n"]
 
 _REACH = 12.0  # scores beyond this hold a probability below 1e-32
 _NEGLIGIBLE = 1e-9
+_BELOW_ANY_LOSS = -1e18  # Its square is still finite in float32.
 
 
 class Shortfall(NamedTuple):
@@ -146,6 +147,7 @@ def _without(problem: Problem, lifted: Sequence[int]) -> Problem:
         if index not in lifted:
             constraints.append(constraint)
         elif isinstance(wealth, jax.Array) and not isinstance(constraint, Cap):
-            # A lower bound of zero asks nothing, and keeping it spares a compilation.
-            constraints.append(replace(constraint, {"wealth": 0.0}))
+            # A bound this low asks nothing, and keeping it spares a compilation.
+            lowest = _BELOW_ANY_LOSS if is_total(constraint) else 0.0
+            constraints.append(replace(constraint, {"wealth": lowest}))
     return problem.replace(constraints=constraints)

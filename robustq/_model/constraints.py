@@ -1,19 +1,24 @@
 """Constraints on the position, each stated as a restriction on the portfolio's quantile Q.
 
 A constraint says here all that it contributes. Solvers, `minimum_budget` and `verify` know only
-the forms of `Restriction`: bounds go into the projection, and an average has a multiplier.
+the forms of `Restriction`: bounds go into the projection, and an average has a multiplier. The one
+exception is a total `ValueAtRisk`, which is a choice among restrictions; see `_solvers/splits`.
 """
 
 import abc
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics import normal
 from .distributions.base import AbstractDistribution
 from .distributions.elementary import Constant
 from .distributions.steps import Steps
+from .distributions.tails import least_value, tail_mean, upper_quantile
 from .markets.base import AbstractMarket
 from .part import FINITE, NONNEGATIVE, PROBABILITY, Domain, Part, parameter
 
@@ -37,19 +42,49 @@ class Restriction(NamedTuple):
 
 
 class AbstractConstraint(Part):
-    """A constraint on the law of the portfolio's terminal wealth X."""
+    """A constraint on the law of the portfolio's terminal wealth X, alone or with the claim."""
 
     @abc.abstractmethod
     def restriction(self) -> Restriction:
         """The constraint as a restriction on Q, if that needs nothing else of the problem."""
 
     def on_portfolio(self, claim: AbstractDistribution, market: AbstractMarket) -> Restriction:
-        """The restriction on Q, beside this claim and in this market."""
+        """The restriction on Q, beside this prepared claim and in this market."""
         return self.restriction()
 
     def shadow_price_unit(self, market: AbstractMarket) -> Scalar | float:
         """How far the restriction's own number moves for a unit of the constraint's."""
         return 1.0
+
+
+def is_total(constraint: AbstractConstraint) -> bool:
+    """Whether the constraint is on total wealth. A subclass's own `total` keeps its own meaning."""
+    declared = any(field.metadata.get("is_total") for field in dataclasses.fields(constraint))
+    return declared and getattr(constraint, "total", False) is True
+
+
+def needs_split(constraint: AbstractConstraint) -> bool:
+    """Whether it is a total `ValueAtRisk`, whose `level` is split between portfolio and claim."""
+    return isinstance(constraint, ValueAtRisk) and is_total(constraint)
+
+
+def _as_flag(total: Any) -> bool:
+    if not isinstance(total, bool | np.bool_):
+        raise ValueError(f"total must be True or False, got {total!r:.80}")
+    return bool(total)
+
+
+def _total_flag() -> Any:
+    """The field `total`. It is given by keyword, so a subclass's own fields keep their places."""
+    metadata = {"is_total": True}
+    return eqx.field(
+        converter=_as_flag, static=True, default=False, kw_only=True, metadata=metadata
+    )
+
+
+def _refuse_if_total(constraint: AbstractConstraint) -> None:
+    if is_total(constraint):
+        raise ValueError("what total=True asks depends on the claim: use problem.restrictions()")
 
 
 class Floor(AbstractConstraint):
@@ -58,6 +93,8 @@ class Floor(AbstractConstraint):
     Args:
         wealth: An amount of money at the horizon, or a distribution that the portfolio must
             dominate: Q is then at least its quantile at every p.
+        total: Whether the floor is on the portfolio plus the claim, under every dependence. The
+            portfolio must then cover the greatest loss as well, and `wealth` must be a number.
 
     Example:
         >>> guaranteed = problem.replace(constraints=[rq.Floor(5)])
@@ -66,12 +103,25 @@ class Floor(AbstractConstraint):
     """
 
     wealth: Scalar | AbstractDistribution = parameter(FINITE, AbstractDistribution)
+    total: bool = _total_flag()
+
+    def check_structure(self) -> None:
+        if is_total(self) and isinstance(self.wealth, AbstractDistribution):
+            raise ValueError("Floor: with total=True, wealth must be a number, not a distribution")
 
     def restriction(self) -> Restriction:
+        _refuse_if_total(self)
         law = (
             self.wealth if isinstance(self.wealth, AbstractDistribution) else Constant(self.wealth)
         )
         return Restriction(floor=law.prepared())
+
+    def on_portfolio(self, claim: AbstractDistribution, market: AbstractMarket) -> Restriction:
+        if not is_total(self) or isinstance(self.wealth, AbstractDistribution):
+            return self.restriction()
+        least = self.wealth - least_value(claim, self.wealth)
+        # Not a `Constant`, which would refuse the infinite floor that an unbounded loss needs.
+        return Restriction(floor=Steps(least[None], jnp.zeros(0, least.dtype)))
 
 
 class Cap(AbstractConstraint):
@@ -102,6 +152,8 @@ class ValueAtRisk(AbstractConstraint):
     Args:
         level: A probability, such as 0.005 for one year in 200.
         wealth: An amount of money at the horizon.
+        total: Whether the limit is on the portfolio plus the claim, under every dependence. With
+            a `level` of 0.005 and a `wealth` of 0, that is the usual test of an insurer's solvency.
 
     Example:
         >>> limited = problem.replace(constraints=[rq.ValueAtRisk(level=0.1, wealth=5)])
@@ -111,9 +163,20 @@ class ValueAtRisk(AbstractConstraint):
 
     level: Scalar = parameter(Domain("a number from 0 to below 1", 0, 1, True))
     wealth: Scalar = parameter(FINITE)
+    total: bool = _total_flag()
 
     def restriction(self) -> Restriction:
-        levels = jnp.stack([jnp.minimum(self.wealth, 0), self.wealth])
+        _refuse_if_total(self)
+        return self._at_least(self.wealth)
+
+    def on_portfolio(self, claim: AbstractDistribution, market: AbstractMarket) -> Restriction:
+        """If the limit is total, this is necessary but not sufficient: what every split implies."""
+        if not is_total(self):
+            return self.restriction()
+        return self._at_least(self.wealth - upper_quantile(claim, self.level))
+
+    def _at_least(self, wealth: Scalar) -> Restriction:
+        levels = jnp.stack([jnp.minimum(wealth, 0), wealth])
         return Restriction(floor=Steps(levels, normal.score(self.level)[None]))
 
 
@@ -126,6 +189,7 @@ class ExpectedShortfall(AbstractConstraint):
     Args:
         level: A probability, such as 0.01.
         wealth: An amount of money at the horizon.
+        total: Whether the limit is on the portfolio plus the claim, under every dependence.
 
     Example:
         >>> limited = problem.replace(constraints=[rq.ExpectedShortfall(level=0.1, wealth=5)])
@@ -137,11 +201,24 @@ class ExpectedShortfall(AbstractConstraint):
         PROBABILITY._replace(allowed="a number above 0, up to 1", includes_low=False)
     )
     wealth: Scalar = parameter(FINITE)
+    total: bool = _total_flag()
 
     def restriction(self) -> Restriction:
+        _refuse_if_total(self)
+        return self._at_least(self.wealth)
+
+    def on_portfolio(self, claim: AbstractDistribution, market: AbstractMarket) -> Restriction:
+        if not is_total(self):
+            return self.restriction()
+        # The tail mean of a sum is least when its parts move together, and is then the sum of
+        # theirs. Q is never negative, so zero asks as little as -inf would.
+        least = self.wealth - tail_mean(claim, self.level)
+        return self._at_least(jnp.where(least == -jnp.inf, 0, least))
+
+    def _at_least(self, wealth: Scalar) -> Restriction:
         levels = jnp.stack([1 / self.level, jnp.zeros_like(self.level)])
         weight = Steps(levels, normal.score(self.level)[None])
-        return Restriction(average=Average(weight, self.wealth))
+        return Restriction(average=Average(weight, wealth))
 
 
 class Leverage(AbstractConstraint):

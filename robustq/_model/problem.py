@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .constraints import AbstractConstraint, Restriction
+from .constraints import AbstractConstraint, Restriction, is_total
 from .dependence.base import AbstractDependence
 from .distributions.base import AbstractDistribution
 from .markets.base import AbstractMarket
@@ -68,8 +68,12 @@ class Problem(Part):
                 raise ValueError(f"Problem: {name} must be {example}, got {value!r:.80}")
 
     def restrictions(self) -> tuple[Restriction, ...]:
-        """What each constraint asks of the portfolio's quantile."""
-        return tuple(each.on_portfolio(self.claim, self.market) for each in self.constraints)
+        """What each constraint asks of the portfolio's quantile.
+
+        A total `ValueAtRisk` can be met in many ways, and gives only what they all imply.
+        """
+        claim = self.claim.prepared() if any(map(is_total, self.constraints)) else self.claim
+        return tuple(each.on_portfolio(claim, self.market) for each in self.constraints)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with parameters or whole parts changed.

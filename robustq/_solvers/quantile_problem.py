@@ -14,11 +14,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._model.constraints import Average, Restriction
+from .._model.constraints import Average, Restriction, needs_split
 from .._model.dependence.base import Breaks, Pieces
 from .._model.distributions.base import AbstractDistribution
 from .._model.integrands import AbstractIntegrand
 from .._model.objective import Objective
+from .._model.part import with_fields
 from .._model.problem import Problem
 from .._numerics import normal
 
@@ -56,7 +57,11 @@ class QuantileProblem(eqx.Module):
 
     @classmethod
     def of(cls, problem: Problem) -> "QuantileProblem":
-        restrictions = problem.restrictions()
+        if any(map(needs_split, problem.constraints)):
+            raise TypeError("a total ValueAtRisk has a quantile form only once its split is chosen")
+        objective = Objective.of(problem)
+        # With the objective's claim, so that it is prepared only once.
+        restrictions = with_fields(problem, {"claim": objective.cases.claim}).restrictions()
         positions = [
             [i for i, each in enumerate(restrictions) if getattr(each, form) is not None]
             for form in Restriction._fields
@@ -67,7 +72,7 @@ class QuantileProblem(eqx.Module):
         )
         order = [i for chosen in positions for i in chosen]
         return cls(
-            Objective.of(problem),
+            objective,
             problem.market.kernel().prepared(),
             problem.x,
             floors,

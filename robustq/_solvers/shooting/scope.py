@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._model.constraints import AbstractConstraint, Restriction
+from ..._model.constraints import AbstractConstraint, Restriction, is_total
 from ..._model.distributions.base import AbstractDistribution
 from ..._model.objective import Objective
 from ..._model.problem import Problem
@@ -52,6 +52,8 @@ def _check_count(breaks: Array | None, law: AbstractDistribution, name: str) -> 
 
 def _objection(constraint: AbstractConstraint, restriction: Restriction) -> str | None:
     """Why the constraint is neither a cap nor a floor with one step at most; None if it is."""
+    if is_total(constraint):
+        return "which is on total wealth"
     for form, value in restriction._asdict().items():
         if value is not None and form not in ("floor", "cap"):
             return "which is not a floor or a cap on each outcome"
