@@ -23,6 +23,9 @@ FREE = ("alpha", "theta")
 STARTS = ((0.95, 0.03), (0.0, 1.2), (1.0, 0.9), (0.6, 0.01), (0.02, 0.05))
 RHO = np.linspace(0.5, 1.7, 60)
 NOISE = 0.05
+MAX_ERROR = 1e-6
+# With 200 data sets, a true coverage of 95% falls outside this range about once in 300 runs.
+LEAST_COVERAGE, MOST_COVERAGE = 0.9, 0.99
 
 
 def payoffs(solution: rq.Solution) -> jax.Array:
@@ -33,16 +36,18 @@ def misses(fit: rq.Fit, truth: rq.Problem) -> np.ndarray:
     return np.abs([fit.parameters[name] - paths.get(truth, name) for name in FREE])
 
 
-def recovery(truth: rq.Problem) -> tuple[float, float]:
-    """The largest error and the longest warm time, over the starts."""
-    data, errors, times = payoffs(rq.solve(truth)), [], []
+def recovery(truth: rq.Problem, turns: int) -> tuple[float, np.ndarray]:
+    """The largest error over the starts, and each start's median warm time. They take turns."""
+    data = payoffs(rq.solve(truth))
+    errors, times = [], np.empty((turns, len(STARTS)))
     rq.calibrate(truth, payoffs, data, FREE)
-    for alpha, theta in STARTS:
+    for turn, index in np.ndindex(times.shape):
+        guess = truth.replace(**dict(zip(FREE, STARTS[index], strict=True)))
         start = time.perf_counter()
-        fit = rq.calibrate(truth.replace(alpha=alpha, theta=theta), payoffs, data, FREE)
-        times.append(time.perf_counter() - start)
+        fit = rq.calibrate(guess, payoffs, data, FREE)
+        times[turn, index] = time.perf_counter() - start
         errors.append(misses(fit, truth).max())
-    return max(errors), max(times)
+    return max(errors), np.median(times, axis=0)
 
 
 def coverage(truth: rq.Problem, count: int) -> np.ndarray:
@@ -65,19 +70,20 @@ def main() -> int:
     count, met = 10 if quick else 200, True
     jax.config.update("jax_enable_x64", True)
     for case in CASES:
-        error, seconds = recovery(problem(case))
+        error, seconds = recovery(problem(case), turns=1 if quick else 5)
         shares = coverage(problem(case), count)
-        met &= error <= 1e-6 and (quick or all(0.9 <= share <= 0.99 for share in shares))
+        met &= error <= MAX_ERROR
+        met &= quick or all(LEAST_COVERAGE <= share <= MOST_COVERAGE for share in shares)
         print(f"\n{case}: α and θ from {RHO.size} payoffs")
         rows = [
-            (f"Largest error from {len(STARTS)} far-off starts", f"{error:.1e}", "≤ 1e-6"),
-            ("Longest warm time", f"{seconds:.2f} s", "≤ 1 s"),
+            (f"Largest error from {len(STARTS)} far-off starts", f"{error:.1e}"),
+            ("Median warm time, by start", f"{seconds.min():.2f} to {seconds.max():.2f} s"),
             *(
-                (f"Coverage of {name}, {count} noisy data sets", f"{share:.1%}", "90 to 99%")
+                (f"Coverage of {name}, {count} noisy data sets", f"{share:.1%}")
                 for name, share in zip(FREE, shares, strict=True)
             ),
         ]
-        print_table([("", "Measured", "Target"), *rows])
+        print_table(rows)
     return 0 if met else 1
 
 

@@ -180,8 +180,3 @@ PEERS = {"CVXPY + Clarabel": clarabel, "CasADi + IPOPT": ipopt}
 
 def fastest_run(run: Callable[[], Answer], repeats: int) -> Answer:
     return min((run() for _ in range(repeats)), key=lambda answer: answer.seconds)
-
-
-def faster_peer_seconds(problem: rq.Problem, repeats: int) -> float:
-    """The best time of either peer on 1,024 cells."""
-    return min(fastest_run(build(problem), repeats).seconds for build in PEERS.values())

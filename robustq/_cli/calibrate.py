@@ -21,6 +21,8 @@ _USUAL_NAMES = {
     "weights": ("weight", "weights"),
 }
 
+_CURVE_POINTS, _CURVE_MARGIN = 500, 0.02  # A smooth line, which reaches just past the data.
+
 
 class _Data(NamedTuple):
     """Wealth observed at `points`, which are values of `along`: "rho" or "p"."""
@@ -87,6 +89,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _read(args: argparse.Namespace) -> _Data:
+    """The complete rows of the table, with the points checked."""
     import numpy as np
 
     from .._io.tables.reading import read_table
@@ -121,7 +124,7 @@ def _columns(present: list[str], named: dict[str, str]) -> dict[str, str]:
     found = {}
     for role, usual in _USUAL_NAMES.items():
         if role not in named and {role, *named} >= {"rho", "p"}:
-            continue
+            continue  # The user has chosen the other of the two.
         keys = [key(name) for name in ([named[role]] if role in named else usual)]
         matches = [name for name in present if key(name) in keys]
         if role in named and not matches:
@@ -182,7 +185,10 @@ def _draw(fit: "Fit", data: _Data, path: str) -> None:
 
     with pictures.figure(path, panels=2) as (curve, against):
         if data.along == "rho":
-            rho = np.linspace(0.98 * data.points.min(), 1.02 * data.points.max(), 500)
+            least, most = data.points.min(), data.points.max()
+            rho = np.linspace(
+                (1 - _CURVE_MARGIN) * least, (1 + _CURVE_MARGIN) * most, _CURVE_POINTS
+            )
             plot.payoff(solve(fit.problem), curve, label="Fitted", rho=rho)
         else:
             plot.quantile(solve(fit.problem), curve, label="Fitted")

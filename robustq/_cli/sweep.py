@@ -15,8 +15,10 @@ if TYPE_CHECKING:
 
     from .._model.problem import Problem
 
-_SHOWN_ROWS = 40
-_MAX_VALUES = 10_000_000
+_SHOWN_ROWS = 40  # about one screen
+_MAX_VALUES = 10_000_000  # An axis is held in memory, and each of its labels is rounded in Python.
+_ROWS_PER_WRITE = 2**16  # A table may not fit in memory, and a part of this size does.
+_LABEL_DIGITS = 15  # Any decimal of this many digits survives a round trip through float64.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -67,6 +69,7 @@ def run(args: argparse.Namespace) -> int:
         _print(result, args.out)
     if failed < count:
         return 0
+    # As in the other commands, 2 is for bad input, and 1 for a problem that cannot be solved.
     return 2 if (result["status"] == Status.INVALID_INPUT).all() else 1
 
 
@@ -96,6 +99,7 @@ def _axes(assignments: list[str]) -> dict[str, Any]:
 
 
 def _values(option: str, text: str) -> Any:
+    """The numbers in `text`: a list, FIRST:LAST:COUNT, or that with :log after it."""
     import numpy as np
 
     try:
@@ -112,15 +116,22 @@ def _values(option: str, text: str) -> Any:
         raise ValueError(
             f"{option} needs finite ends and a COUNT from 1 to {_MAX_VALUES:,}, got {text!r}"
         )
-    if text.endswith(":log") and not first * last > 0:
+    is_log = text.endswith(":log")
+    if is_log and not first * last > 0:
         raise ValueError(f"{option}: with :log, the ends must be of one sign and not 0")
-    values = (np.geomspace if text.endswith(":log") else np.linspace)(first, last, count)
+    values = (np.geomspace if is_log else np.linspace)(first, last, count)
     # So that the label is 0.15, as one would type it, and not 0.15000000000000002.
-    noise = 0 if text.endswith(":log") else 1e-15 * max(abs(first), abs(last))
-    return np.array([0.0 if abs(value) < noise else float(f"{value:.15g}") for value in values])
+    rounding = 0 if is_log else 10**-_LABEL_DIGITS * max(abs(first), abs(last))
+    values[np.abs(values) < rounding] = 0
+    return np.array([float(_label(value)) for value in values])
+
+
+def _label(value: float) -> str:
+    return f"{value:.{_LABEL_DIGITS}g}"
 
 
 def _scenarios(args: argparse.Namespace, problem: "Problem") -> "pd.DataFrame":
+    """The table of scenarios, with its headings spelt as the problem's parameters are."""
     from .._analysis.sensitivities import parameter_names
     from .._io.tables.reading import column_names, read_table
     from .._io.text import naming
@@ -157,17 +168,20 @@ def _table(result: "xr.Dataset", members: range) -> "pd.DataFrame":
     status = result["status"]
     places = np.unravel_index(np.array(members), status.shape)
     # Only the first dimension's slice is read, as a store may not fit in memory.
-    first = slice(places[0][0], places[0][-1] + 1)
-    part, places = result.isel({status.dims[0]: first}), (places[0] - first.start, *places[1:])
+    along_first, *along_others = places
+    part = result.isel({status.dims[0]: slice(along_first[0], along_first[-1] + 1)})
+    places = (along_first - along_first[0], *along_others)
     columns = {}
     for name in dict.fromkeys([*status.dims, *status.coords]):
-        columns[name] = part[name].values[places[status.dims.index(part[name].dims[0])]]
+        axis = status.dims.index(part[name].dims[0])
+        columns[name] = part[name].values[places[axis]]
     for name in part.data_vars:
         variable, values = part[name], part[name].values[places]
         for entry in np.ndindex(values.shape[1:]):
             own = zip(variable.dims[status.ndim :], entry, strict=True)
-            labels = [f"p={part['p'].values[i]:.15g}" if dim == "p" else str(i) for dim, i in own]
-            columns[f"{name}{''.join(f'[{label}]' for label in labels)}"] = values[:, *entry]
+            labels = [f"p={_label(part['p'].values[i])}" if dim == "p" else i for dim, i in own]
+            heading = str(name) + "".join(f"[{label}]" for label in labels)
+            columns[heading] = values[:, *entry]
     reasons = {code.value: code.name.lower() for code in Status}
     return pd.DataFrame(columns).assign(status=lambda table: table["status"].map(reasons))
 
@@ -175,8 +189,8 @@ def _table(result: "xr.Dataset", members: range) -> "pd.DataFrame":
 def _write_csv(result: "xr.Dataset", path: str) -> None:
     count = result["status"].size
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        for start in range(0, count, 2**16):
-            table = _table(result, range(start, min(start + 2**16, count)))
+        for start in range(0, count, _ROWS_PER_WRITE):
+            table = _table(result, range(start, min(start + _ROWS_PER_WRITE, count)))
             table.to_csv(file, index=False, header=start == 0)
 
 
