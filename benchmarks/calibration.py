@@ -24,7 +24,7 @@ STARTS = ((0.95, 0.03), (0.0, 1.2), (1.0, 0.9), (0.6, 0.01), (0.02, 0.05))
 RHO = np.linspace(0.5, 1.7, 60)
 NOISE = 0.05
 MAX_ERROR = 1e-6
-# With 200 data sets, a true coverage of 95% falls outside this range about once in 300 runs.
+# With 200 data sets, a true coverage of 95% falls outside this range about once in 600 runs.
 LEAST_COVERAGE, MOST_COVERAGE = 0.9, 0.99
 
 
