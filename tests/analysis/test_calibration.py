@@ -130,6 +130,17 @@ def test_a_repeated_call_compiles_nothing_and_sees_what_observe_closes_over():
     assert [fit.parameters["alpha"] for fit in fits] == pytest.approx([0.1, 0.1], abs=1e-8)
 
 
+def test_it_neither_traces_nor_compiles_the_search_that_solve_has(monkeypatch):
+    observed = data()
+
+    def search(*_):
+        raise AssertionError("the search was traced again")
+
+    monkeypatch.setattr(rq.ProjectedGradient, "search", search)
+    fit = rq.calibrate(TRUTH.replace(r=0.05), payoffs, observed, "r", starts=2)
+    assert fit.parameters["r"] == pytest.approx(0.02)
+
+
 def test_more_starts_escape_a_plateau():
     flat = TRUTH.replace(alpha=0, theta=0.1)
     with pytest.warns(UserWarning, match="cannot identify alpha, theta"):

@@ -34,4 +34,4 @@ def test_what_is_imported_is_declared_and_what_is_required_is_imported():
     optional = names(each for extra in extras.keys() - {"dev", "bench"} for each in extras[extra])
     assert imported - required - optional == set()
     # ml_dtypes is JAX's, and is listed only to rule out one release.
-    assert required - imported <= {"ml-dtypes", "lazy-loader"}
+    assert required - imported == {"ml-dtypes"}

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float, PyTree
@@ -15,6 +14,8 @@ from ..._model.problem import Problem
 from ..._numerics.arrays import unmasked
 from ..._solvers.solution import AbstractSolver, Solution
 from ..._solvers.solve import solve
+from ..._solvers.status import Status
+from ..._xla.tracing import recording
 from ..sensitivities import Names, differentiate, real_arrays
 from .coordinates import Coordinates, Vector
 
@@ -64,7 +65,7 @@ class Misfit:
     ) -> None:
         self.coordinates, self.dtype = coordinates, problem.x.dtype
         self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-        self._run, shapes = _traced(problem, solver, observe, tuple(coordinates.shapes))
+        self._model, shapes = _recorded_model(problem, solver, observe, tuple(coordinates.shapes))
         self.data = _flat("data", data, shapes, broadcast=False)
         weights = np.ones_like(self.data) if weights is None else _flat("weights", weights, shapes)
         _check(self.data, weights)
@@ -80,50 +81,67 @@ class Misfit:
         with np.errstate(over="ignore", invalid="ignore"):
             values = self.coordinates.by_name(self.coordinates.values(vector).astype(self.dtype))
             with self.precision():
-                status, fitted, *rest = map(np.asarray, self._run(*values.values()))
-            slopes = np.hstack([block.reshape(fitted.size, -1) for block in rest[: len(values)]])
+                outputs = self._model(*values.values())
+            status, fitted = int(outputs.status), _joined(outputs.observed)
+            slopes = np.hstack(
+                [_joined(outputs.slopes[name]).reshape(fitted.size, -1) for name in values]
+            )
             residuals = self._root_weights * (fitted - self.data)[self._counted]
             jacobian = (
                 self._root_weights[:, None]
                 * slopes[self._counted]
                 * self.coordinates.slopes(vector)
             )
-            usable = status == 0 and np.isfinite(jacobian).all()
+            usable = status == Status.SUCCESS and np.isfinite(jacobian).all()
             loss = float(residuals @ residuals) if usable else np.nan
-        return Point(vector, fitted, residuals, jacobian, loss, int(status))
+        return Point(vector, fitted, residuals, jacobian, loss, status)
 
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         """The caller's float64 setting, which another thread does not inherit."""
         return jax.enable_x64(self._x64)
 
 
-def _traced(
+class _Outputs(NamedTuple):
+    """One evaluation of the model. `slopes` has, by name, the derivatives of `observed`."""
+
+    status: Array
+    observed: PyTree
+    slopes: dict[str, PyTree]
+
+
+def _recorded_model(
     problem: Problem,
     solver: AbstractSolver,
     observe: Callable[[Solution], PyTree],
     names: Names,
-) -> tuple[Callable[..., list[Array]], PyTree]:
-    """A function for the status, the observations and their slopes; and the observations' shapes.
+) -> tuple[Callable[..., _Outputs], PyTree]:
+    """A function from the free parameters to the `_Outputs`; and the observations' shapes.
 
-    It replays a trace, and is not compiled whole: the solve and the solution's methods within it
-    are compiled once for all calls, whatever `observe` is and whatever values it closes over.
+    It replays a record of the calls that the model and its derivatives make, which is quicker than
+    differentiating anew. The record is not compiled whole. So the solve in it runs the executable
+    that `solve` has, whatever `observe` is and whatever values it closes over.
     """
 
-    def model(problem: Problem) -> tuple[PyTree, tuple[Array, Array, PyTree]]:
+    def model(problem: Problem) -> tuple[PyTree, tuple[Array, PyTree]]:
         solution = solve(problem, solver, throw=False)
         observed = real_arrays(observe(solution), "observe")
-        flat = jnp.concatenate([jnp.ravel(array) for array in jax.tree.leaves(observed)])
-        return flat, (solution.status, flat, observed)
+        return observed, (solution.status, observed)
 
-    def with_slopes(*values: Array) -> tuple[Any, ...]:
+    def with_slopes(*values: Array) -> _Outputs:
         changed = paths.replace(problem, dict(zip(names, values, strict=True)))
-        slopes, (status, flat, observed) = differentiate(model, changed, names)
-        return status, flat, [slopes[name] for name in names], observed
+        slopes, (status, observed) = differentiate(model, changed, names)
+        return _Outputs(status, observed, slopes)
 
-    trace, shapes = jax.make_jaxpr(with_slopes, return_shape=True)(
+    record, shapes = jax.make_jaxpr(recording(with_slopes), return_shape=True)(
         *(paths.get(problem, name) for name in names)
     )
-    return jaxpr_as_fun(trace), shapes[-1]
+    replay, structure = jaxpr_as_fun(record), jax.tree.structure(shapes)
+    return lambda *values: structure.unflatten(replay(*values)), shapes.observed
+
+
+def _joined(arrays: PyTree) -> np.ndarray:
+    """All the numbers in a pytree of JAX's arrays, as one vector."""
+    return np.concatenate([np.asarray(array).ravel() for array in jax.tree.leaves(arrays)])
 
 
 def _flat(label: str, given: Any, shapes: PyTree, broadcast: bool = True) -> Observations:

@@ -1,5 +1,6 @@
 """Choosing the points that runs start from."""
 
+import heapq
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
@@ -70,17 +71,13 @@ def best_candidates(misfit: Misfit, around: Vector, count: int, pool: Executor) 
     it is for a small θ, the loss is low but gives no direction.
     """
 
-    def ranking(vector: Vector) -> tuple[float, float]:
-        point = misfit(vector)
+    def ranking(point: Point) -> tuple[float, float]:
         return (np.inf, 0) if point.failed else (-LinearModel(misfit, point).rank, point.loss)
 
     if count == 0:
         return []
     candidates = _latin_hypercube(misfit.coordinates, around, _CANDIDATES_PER_START * count)
-    # The best are solved a second time, as all the candidates' Jacobians might not fit in memory.
-    rankings = list(pool.map(ranking, candidates))
-    best = sorted(range(len(candidates)), key=rankings.__getitem__)[:count]
-    return list(pool.map(misfit, [candidates[number] for number in best]))
+    return heapq.nsmallest(count, pool.map(misfit, candidates), key=ranking)
 
 
 def _latin_hypercube(coordinates: Coordinates, around: Vector, count: int) -> list[Vector]:

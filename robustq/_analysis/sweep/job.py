@@ -64,7 +64,9 @@ def width_of(variables: list[Variable]) -> int:
     return sum(math.prod(variable.sizes.values()) for variable in variables)
 
 
-def split(rows: Rows, variables: list[Variable], shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+def by_variable(
+    rows: Rows, variables: list[Variable], shape: tuple[int, ...]
+) -> dict[str, np.ndarray]:
     """Each variable's part of `rows`, with the members laid out in `shape`."""
     ends = np.cumsum([width_of([variable]) for variable in variables])
     return {

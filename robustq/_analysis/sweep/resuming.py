@@ -13,7 +13,7 @@ from . import devices
 from .axes import Members
 from .chunks import Chunks
 from .digests import digest_of_methods, digest_of_values, users_classes
-from .job import Job, Variable, split
+from .job import Job, Variable, by_variable
 
 # Solving this many members again takes a fraction of a second. An edit that changes one member in
 # twenty is missed twice in a million times.
@@ -74,7 +74,7 @@ def check_stored_results(
     numbers, stored = _sample(store, Chunks(members.shape, store.chunk_shape))
     if not numbers:
         return
-    fresh = split(devices.compute(job, members.values(numbers)), variables, (len(numbers),))
+    fresh = by_variable(devices.compute(job, members.values(numbers)), variables, (len(numbers),))
     if changed := np.count_nonzero(_have_changed(stored, fresh, float(np.finfo(job.dtype).eps))):
         raise store.refusal(
             f"holds results that this sweep does not give ({changed} of {len(numbers)} that were "

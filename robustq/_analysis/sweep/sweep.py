@@ -31,7 +31,7 @@ from . import executors, resuming
 from .axes import Axes, Members, members_of
 from .chunks import Chunks
 from .digests import users_classes
-from .job import Job, Variable, split, variables_of
+from .job import Job, Variable, by_variable, variables_of
 from .results import InMemory, blank_dataset
 from .statuses import StatusCounts
 
@@ -146,7 +146,7 @@ def _fill(
 
     with contextlib.closing(executors.run(job, members, chunks, missing(), executor)) as solved:
         for chunk, rows in solved:
-            parts = split(rows, variables, chunks.shape_of(chunk))
+            parts = by_variable(rows, variables, chunks.shape_of(chunk))
             results.write(chunks.region(chunk), parts)
             count(chunk, parts["status"])
 
