@@ -18,6 +18,7 @@ from ._model.constraints import ExpectedShortfall as ExpectedShortfall
 from ._model.constraints import Floor as Floor
 from ._model.constraints import Leverage as Leverage
 from ._model.constraints import ValueAtRisk as ValueAtRisk
+from ._model.dependence.correlation import Correlation as Correlation
 from ._model.distributions.amounts import Lomax as Lomax
 from ._model.distributions.amounts import Weibull as Weibull
 from ._model.distributions.base import AbstractDistribution as AbstractDistribution

@@ -12,6 +12,7 @@ import numpy as np
 from jax.core import Tracer
 
 from .._model.constraints import Cap, ExpectedShortfall, Floor, Leverage, ValueAtRisk
+from .._model.dependence.correlation import Correlation
 from .._model.distributions.amounts import Lomax, Weibull
 from .._model.distributions.compound.law import Compound
 from .._model.distributions.elementary import Constant, LogNormal, TruncatedNormal, Uniform
@@ -63,6 +64,7 @@ KINDS: Kinds = {
     "expected_shortfall": ExpectedShortfall,
     "leverage": Leverage,
     # Dependence
+    "correlation": Correlation,
 }
 
 

@@ -19,6 +19,8 @@ Pair = tuple[Array, Array]
 _ROUNDINGS_ABOVE_POLE = 4
 # Within so many times that margin, the distance to the pole has fewer than three digits left.
 _MARGINS_AT_POLE = 1e3
+# Atoms at the pole with a smaller share of an expectation leave its first six digits known.
+_NOTABLE_SHARE = 1e-6
 
 
 class Term(NamedTuple):
@@ -123,10 +125,17 @@ class GeneralIntegrand(AbstractIntegrand):
             for weight, claims in zip(weights, cases.least_claims(laws), strict=True)
         )
         least_claim = jnp.where(worst <= best, worst, best)
-        pole = pole_of(lowest, least_claim)
+        pole, has_pole = pole_of(lowest, least_claim), lowest > -jnp.inf
         # A claim is rounded like the ends of its range, however small it is itself.
         median = cases.claim.quantile(jnp.full((), 0.5, like.dtype))
         size = jnp.abs(pole) + jnp.abs(lowest) + jnp.where(weights[0] > 0, median - least_claim, 0)
+        if laws[0].log_probabilities is not None:
+            # Atoms without probability may lie lower, where they must not meet the pole.
+            worst, best = (
+                law._replace(values=_at_least(law.values, least_claim, (weight > 0) & has_pole))
+                for law, weight in zip(laws, weights, strict=True)
+            )
+            laws = worst, best
         return cls(utility, laws, weights, pole, jnp.maximum(pole + margin_above_pole(size), 0))
 
     def log_marginal(self, q: Vector) -> tuple[Vector, Vector]:
@@ -146,7 +155,8 @@ class GeneralIntegrand(AbstractIntegrand):
             log_marginal = jnp.where(self.utility.admits(wealth).all(), log_marginal, jnp.nan)
             at_pole = jnp.asarray(False)
             if lowest is not None:
-                at_pole = wealth.min(axis=0) - lowest < _MARGINS_AT_POLE * margin_above_pole(q)
+                near = wealth - lowest < _MARGINS_AT_POLE * margin_above_pole(q)[None]
+                at_pole = self._is_notable(law, wealth, near)
             terms.append(Term(log_marginal, log_marginal - jnp.log(aversion), at_pole, weight > 0))
         return terms
 
@@ -161,6 +171,14 @@ class GeneralIntegrand(AbstractIntegrand):
             for law in self.laws
         )
         return self.utility.expectation(wealth, rows(*log_masses), jnp.stack(self.weights))
+
+    def _is_notable(self, law: Conditional, wealth: Array, chosen: Array) -> Bool[Array, " n"]:
+        """Whether the `chosen` atoms have a part in E[u(wealth) | z] that would show."""
+        if law.log_probabilities is None:
+            return chosen[0]
+        log_marginals, aversions = self.utility.log_marginal(wealth)
+        shares = jax.nn.softmax(law.log_probabilities + log_marginals - jnp.log(aversions), axis=0)
+        return jnp.sum(jnp.where(chosen, shares, 0), axis=0) > _NOTABLE_SHARE
 
     def _admitted(self, wealth: Array, weight: Array) -> Array:
         """A case of no weight may leave the domain of u; any wealth inside it then stands in."""
@@ -182,6 +200,10 @@ class GeneralIntegrand(AbstractIntegrand):
         shares = jnp.exp(logs - peak[None])
         whole = shares.sum(axis=0)
         return peak + jnp.log(whole), jnp.sum(shares * aversions, axis=0) / whole
+
+
+def _at_least(values: Float[Array, "atoms n"], least: Vector, applies: Array) -> Array:
+    return jnp.where(applies & (values < least[None]), least[None], values)
 
 
 def pole_of(lowest_wealth: ArrayLike, least_claim: Array) -> Array:

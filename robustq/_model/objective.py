@@ -65,8 +65,7 @@ class Objective(eqx.Module):
         utility, claim = problem.utility, problem.claim.prepared()
         if problem.dependence is None:
             return cls(utility, Extremes(claim), problem.alpha)
-        gammas = utility.gammas if isinstance(utility, WeightedExponential) else None
-        return cls(utility, problem.dependence.cases(claim, gammas), problem.alpha)
+        return cls(utility, problem.dependence.cases(claim, utility), problem.alpha)
 
     def breaks(self) -> Breaks:
         """The scores at which V is not smooth in z."""
@@ -155,4 +154,4 @@ class Objective(eqx.Module):
         out_of_reach |= log_density[0] == jnp.inf
         # A utility with a pole does not weigh such losses; it forbids them.
         out_of_reach &= self.greatest_pole() == -jnp.inf
-        return diverges | (out_of_reach & (claim.ends_of_support()[0] == -jnp.inf))
+        return diverges | out_of_reach

@@ -20,16 +20,16 @@ Result = TypeVar("Result")
 # The request is not a promised part of XLA, so later versions do without it until tested.
 _TESTED = jax.__version_info__ < (0, 13)
 # From this size on, XLA hands sums to a library that a fused function cannot call.
-_LARGEST_ARRAY = 4095
+LARGEST_ARRAY = 4095
 _FUSIBLE = frozenset(
     """
     abs add add_any and argmax argmin asinh bitcast_convert_type broadcast_in_dim clamp concatenate
     cond convert_element_type copy cummax cummin cumsum custom_jvp_call div dynamic_slice
     dynamic_update_slice eq erf erf_inv erfc exp expm1 gather ge gt integer_pow iota is_finite jit
     le le_to log log1p logistic lt lt_to max min mul ne neg not or pad platform_index pow pvary
-    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n
+    reduce_and reduce_max reduce_min reduce_or reduce_sum rem remat2 reshape rev rsqrt scan select_n
     shift_left shift_right_arithmetic sign slice split sqrt square squeeze stack stop_gradient sub
-    tanh transpose unstack while xor
+    tanh transpose unstack unvmap_all while xor
     """.split()  # noqa: SIM905
 )
 
@@ -81,7 +81,7 @@ def _is_fusible(jaxpr: Jaxpr) -> bool:
         if platforms := equation.params.get("branches_platforms"):
             inner = [inner[platforms.index(("cpu",))]] if ("cpu",) in platforms else inner
         sizes = (getattr(variable.aval, "size", 0) for variable in equation.outvars)
-        if equation.primitive.name not in _FUSIBLE or max(sizes, default=0) > _LARGEST_ARRAY:
+        if equation.primitive.name not in _FUSIBLE or max(sizes, default=0) > LARGEST_ARRAY:
             return False
         if not all(map(_is_fusible, inner)):
             return False

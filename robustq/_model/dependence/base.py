@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..._numerics.mixtures import log_sum_exp
 from ..distributions.base import AbstractDistribution
 from ..part import Part
+from ..utilities import AbstractUtility
 
 Vector = Float[Array, " n"]
 Breaks = tuple[Float[Array, " _"] | None, ...]
@@ -22,7 +23,7 @@ Pieces = tuple[Int[Array, " n"] | None, ...]
 
 
 class Conditional(NamedTuple):
-    """The claim's law in each of n states, as atoms."""
+    """The claim's law in each of n states, as atoms. Where the claim is sure, it is the first."""
 
     values: Float[Array, "atoms n"]
     log_probabilities: Float[Array, "atoms n"] | None  # None if there is one atom.
@@ -66,7 +67,7 @@ class AbstractCases(eqx.Module):
         """
         least = self.claim.ends_of_support()[0]
         worst, best = (
-            jnp.where(sure, law.values.min(axis=0), least)
+            jnp.where(sure, law.values[0], least)
             for law, sure in zip(laws, self.countermonotonic(), strict=True)
         )
         return worst, best
@@ -76,11 +77,9 @@ class AbstractDependence(Part):
     """A range of dependences between the claim and the portfolio, as a problem's `dependence`."""
 
     @abc.abstractmethod
-    def cases(
-        self, claim: AbstractDistribution, gammas: Float[Array, " terms"] | None
-    ) -> AbstractCases:
+    def cases(self, claim: AbstractDistribution, utility: AbstractUtility) -> AbstractCases:
         """The two ends of the range, for a prepared `claim`.
 
-        If `gammas` are given, only `log_moments` will be asked for, and with these, so that
+        If `utility` is exponential, only `log_moments` will be asked for, and with its γ, so that
         whatever does not depend on the state can be worked out here, once.
         """
