@@ -19,9 +19,9 @@ from scipy.special import ndtr
 from tqdm import tqdm
 
 import robustq as rq
-from robustq._analysis.cores import cores
 from robustq._cli.output import print_table
 from robustq._io.atomic import replacing
+from robustq._xla.cores import cores
 from robustq.plot._style import COLOURS
 
 from . import cases, peers, plain_methods

@@ -22,8 +22,8 @@ import jax
 import numpy as np
 
 import robustq as rq
-from robustq._analysis.cores import cores
 from robustq._cli.output import print_table
+from robustq._xla.cores import cores
 
 from . import peers
 from .cases import expected, problem

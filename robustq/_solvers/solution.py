@@ -22,9 +22,9 @@ from .status import Status
 
 Scalar = Float[Array, ""]
 
-# Points are padded to a power of two between these numbers. The fewest take no longer than the call
-# itself, and beyond the most, twice the work would outweigh a compilation.
-_FEWEST_POINTS, _MOST_POINTS = 32, 2**16
+# Points are padded to one of these lengths: a few, a curve to plot or to hedge, and then doublings.
+# Beyond the last, twice the work would outweigh a compilation.
+_PADDED_LENGTHS = (32, 2048, 4096, 8192, 16_384, 32_768, 65_536)
 
 
 class AbstractCurve(eqx.Module):
@@ -216,7 +216,7 @@ def _evaluate(solution: Solution, kind: _Points, points: ArrayLike, slack: bool 
     if enclosing:
         return _at_points(solution, kind, points, slack)
     count = points.size
-    length = max(_FEWEST_POINTS, 1 << (count - 1).bit_length()) if count < _MOST_POINTS else count
+    length = next((length for length in _PADDED_LENGTHS if length >= count), count)
     flat = np.full(length, 0.5, dtype)
     flat[:count] = points.ravel()
     results = np.asarray(_at_points(solution, np.int32(kind), flat, slack))

@@ -15,7 +15,7 @@ from jax.experimental import serialize_executable
 from jaxtyping import Array
 
 from . import cache
-from .options import compiler_options
+from .options import compile_lowered, compiler_options
 from .structure import ArrayType
 from .surroundings import source_has_changed, surroundings
 
@@ -76,7 +76,7 @@ class Program:
         size = sum(array.size for array in self.inputs + self.outputs)
         options = compiler_options(quick=self.origin.quick and size <= _SMALL)
         if cache.folder() is None:
-            return self._lower(self.origin.name).compile(options)
+            return compile_lowered(self._lower(self.origin.name), options)
         identity = self.origin.identity()
         if identity and (executable := self._load(key_of(identity, self.recipe, options))):
             return executable
@@ -91,7 +91,7 @@ class Program:
             key = key_of(lowered.as_text().replace(mark, ""), self.inputs, options)
             if executable := self._load(key):
                 return executable
-        executable = lowered.compile(options)
+        executable = compile_lowered(lowered, options)
         _save(key, executable)
         return executable
 

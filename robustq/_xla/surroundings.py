@@ -14,6 +14,8 @@ import jax
 import jaxlib
 import numpy
 
+from .cores import cores
+
 _PACKAGE = Path(__file__).parents[1]
 _SETTINGS = (
     "jax_enable_x64",
@@ -24,7 +26,7 @@ _SETTINGS = (
     "jax_threefry_partitionable",
 )
 # Libraries that a traced function may call, but that not every process imports.
-_LATE_LIBRARIES = ("diffrax", "lineax", "optax", "optimistix", "scipy")
+_LATE_LIBRARIES = ("optax", "scipy")
 
 
 def settings() -> tuple[Any, ...]:
@@ -85,5 +87,4 @@ def _hardware() -> list[Any]:
     except (OSError, StopIteration):
         # With no list of the instructions, code is not shared with another machine.
         features = platform.node(), platform.processor()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return [*facts, features, cores, jax.device_count()]
+    return [*facts, features, cores(), jax.device_count()]

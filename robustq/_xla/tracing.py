@@ -18,7 +18,7 @@ _DIFFERENTIATING = frozenset(["JVPTrace", "LinearizeTrace"])
 _RECORDING = "recording"
 _EAGER = _DIFFERENTIATING | {"BatchTrace", _RECORDING}
 
-_recording: contextvars.ContextVar[Any] = contextvars.ContextVar("recording", default=None)
+_recorders: contextvars.ContextVar[tuple] = contextvars.ContextVar("recorders", default=())
 
 
 def _current_trace() -> Any:
@@ -30,7 +30,7 @@ def enclosing() -> list[str]:
     """The names of the enclosing transformations, innermost first."""
     trace, names = _current_trace(), []
     while trace is not None and (name := type(trace).__name__) != "EvalTrace":
-        names.append(_RECORDING if trace is _recording.get() else name)
+        names.append(_RECORDING if any(trace is each for each in _recorders.get()) else name)
         trace = getattr(trace, "parent_trace", None)
     return names
 
@@ -76,10 +76,10 @@ def recording(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
     @functools.wraps(function)
     def recorded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        token = _recording.set(_current_trace())
+        token = _recorders.set((*_recorders.get(), _current_trace()))
         try:
             return function(*args, **kwargs)
         finally:
-            _recording.reset(token)
+            _recorders.reset(token)
 
     return recorded if is_eager(enclosing()) else function

@@ -17,7 +17,7 @@ from ..._model.problem import Problem
 from ..._solvers.solution import AbstractSolver, Solution
 from ..._solvers.solve import DEFAULT_SOLVER, raise_for
 from ..._solvers.status import Status
-from ..cores import cores
+from ..._xla.cores import cores
 from ..sensitivities import check_problem, parameter_names
 from .coordinates import Coordinates, Vector
 from .fit import Fit

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..cores import cores
+from ..._xla.cores import cores
 from . import devices
 from .axes import Members
 from .chunks import Chunks
