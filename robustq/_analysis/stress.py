@@ -2,34 +2,54 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from scipy.special import log_softmax, ndtri
 
+from .._model.dependence.correlation import Correlation
+from .._model.distributions.base import AbstractDistribution
+from .._model.distributions.padding import padded
 from .._model.markets.history import checked_count, checked_number
 from .._model.problem import Problem
-from .._solvers.solution import AbstractSolver, Scalar, wealth_at_score
+from .._model.utilities import AbstractUtility
+from .._model.warning import warn
+from .._solvers.solution import AbstractSolver, wealth_at_score
 from .._solvers.solve import DEFAULT_SOLVER, solve
+from .._xla.compiled import compiled
 from .pricing import without_claim
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MAX_SAMPLES = 10_000_000
+# With fewer, a batch would hold too few draws to reach the tails.
+_LEAST_SAMPLES = 1000
+# The scatter between so many batches gives a standard error that is itself good to 13%.
 _BATCHES = 32
+# Scores are drawn with this deviation, so that a batch of 3,000 reaches beyond ±8.
 _WIDENING = 2.5
+# A lattice point may round to 0, whose score is infinite.
+_LEAST_PROBABILITY = 1e-16
+_USUAL_CORRELATIONS = (0.5, -0.5)
 _NAMES = {1.0: "comonotonic", 0.0: "independent", -1.0: "countermonotonic"}
+
+
+class _Draws(NamedTuple):
+    """Pairs of independent normal scores, in batches."""
+
+    portfolio_scores: Float[np.ndarray, "batches n"]
+    noise: Float[np.ndarray, "batches n"]  # The part of the claim's score that is its own.
+    log_mass: Float[np.ndarray, "batches n"]  # Of each pair's weight within its batch.
 
 
 def stress_test(
     problem: Problem,
-    correlations: float | Sequence[float] = (0.5, -0.5),
+    correlations: float | Sequence[float] | None = None,
     *,
     samples: int = 100_000,
     seed: int = 0,
@@ -37,80 +57,123 @@ def stress_test(
 ) -> "pd.DataFrame":
     """Simulate total wealth for the optimal portfolio, and for the one that ignores the claim.
 
-    The result has a row for each dependence, from the worst to the best: comonotonic, independent,
-    countermonotonic, and a Gaussian copula with each of `correlations`. Its columns are
-    `correlation`; `utility` and `certainty_equivalent`; the same with `naive_` in front, for the
-    portfolio that ignores the claim; and `gain`, the difference of the certainty equivalents.
-    Each estimate has its standard error beside it, in a column that ends in `_se`.
+    Use it to see what planning for the claim gains under each dependence that the problem allows.
+
+    Args:
+        problem: The problem. If it has a `Correlation`, the test runs over that range.
+        correlations: Those of further Gaussian copulas to try; by default 0.5 and -0.5. Any outside
+            the problem's range are left out, with a warning if they were asked for.
+        samples: The number of draws, from 1,000 to 10,000,000.
+        seed: Chooses the draws.
+        solver: Finds both portfolios.
+
+    Returns:
+        A table with a row for each dependence, from the worst to the best: the ends of the range,
+        independence if it lies between them, and `correlations`. The columns are `correlation`;
+        `utility` and `certainty_equivalent` (in money); the same with `naive_` in front, for the
+        portfolio that ignores the claim; and `gain`, the difference of the certainty equivalents.
+        Each estimate has its standard error beside it, in a column that ends in `_se`. The first
+        and last `utility` estimate the solution's `worst_case` and `best_case`.
+
+    Example:
+        >>> table = rq.stress_test(problem, correlations=[])
+        >>> print(table["certainty_equivalent"].round(1).to_dict())
+        {'comonotonic': 10.6, 'independent': 10.6, 'countermonotonic': 10.7}
     """
     import pandas as pd  # Slow to import.
 
-    chosen = {
-        checked_number("each correlation", value) for value in np.ravel(correlations).tolist()
-    }
-    if outside := [value for value in chosen if abs(value) > 1]:
-        raise ValueError(f"correlations must be from -1 to 1, got {outside[0]:g}")
-    samples = checked_count("samples", samples, 1000, MAX_SAMPLES)
+    asked = None if correlations is None else _checked_correlations(correlations)
+    samples = checked_count("samples", samples, _LEAST_SAMPLES, MAX_SAMPLES)
     seed = checked_count("seed", seed, 0, 2**63)
     robust = solve(problem, solver)
     if isinstance(robust.cost, Tracer):
         raise ValueError("stress_test takes one problem at a time, outside jit, vmap and grad")
     problem, dtype = robust.problem, robust.cost.dtype
     naive = solve(without_claim(problem), solver)
-    draws = jnp.asarray(_draws(samples, seed), dtype)
-    portfolios = jnp.stack([wealth_at_score(each, draws[0]) for each in (robust, naive)])
+    draws = _draws(samples, seed, dtype)
+    scores, claim = draws.portfolio_scores, padded(problem.claim)
+    portfolios = np.stack([wealth_at_score(each, scores) for each in (robust, naive)])
     rows = {}
-    for correlation in sorted({*_NAMES, *chosen}, reverse=True):
-        figures = _realised(problem, portfolios, draws, jnp.asarray(correlation, dtype))
+    for correlation in _correlations_to_try(problem, asked):
+        claims = _claims(claim, draws, np.asarray(correlation, dtype))
+        figures = _realised(problem.utility, portfolios, claims, draws.log_mass)
         name = _NAMES.get(correlation, f"Gaussian {correlation}")
         rows[name] = {"correlation": correlation, **_estimates(*np.asarray(figures, float))}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("dependence")
 
 
-def _draws(samples: int, seed: int) -> Float[np.ndarray, "3 batches n"]:
-    """Two independent normal scores, and the log of each pair's weight within its batch.
+def _checked_correlations(correlations: float | Sequence[float]) -> list[float]:
+    values = [checked_number("each correlation", each) for each in np.ravel(correlations).tolist()]
+    if outside := [value for value in values if abs(value) > 1]:
+        raise ValueError(f"correlations must be from -1 to 1, got {outside[0]:g}")
+    return values
+
+
+def _correlations_to_try(problem: Problem, asked: list[float] | None) -> list[float]:
+    """From the worst to the best."""
+    worst, best = 1.0, -1.0
+    if isinstance(dependence := problem.dependence, Correlation):
+        # By way of text, so that 0.4 in float32 stays 0.4.
+        worst, best = (float(str(np.asarray(end))) for end in (dependence.worst, dependence.best))
+    if outside := [f"{value:g}" for value in asked or () if not best <= value <= worst]:
+        warn(
+            f"stress_test leaves out {', '.join(outside)}: the problem's dependence allows only "
+            f"correlations from {best:g} to {worst:g}"
+        )
+    candidates = {0.0, worst, best, *(_USUAL_CORRELATIONS if asked is None else asked)}
+    return sorted((value for value in candidates if best <= value <= worst), reverse=True)
+
+
+def _draws(samples: int, seed: int, dtype: np.dtype) -> _Draws:
+    """A batch is a golden-ratio lattice with a random shift of its own.
 
     Utility is decided in tails that plain sampling seldom visits, so the scores are drawn wider
-    and weighted back. A batch is a golden-ratio lattice with a random shift of its own.
+    and weighted back.
     """
     count = -(-samples // _BATCHES)
     lattice = np.outer([1 / count, (math.sqrt(5) - 1) / 2], np.arange(count))
     shifts = np.random.default_rng(seed).random((2, _BATCHES, 1))
-    scores = _WIDENING * ndtri(np.maximum((lattice[:, None] + shifts) % 1, 1e-16))
+    scores = _WIDENING * ndtri(np.maximum((lattice[:, None] + shifts) % 1, _LEAST_PROBABILITY))
     log_mass = log_softmax(-0.5 * (1 - _WIDENING**-2) * np.sum(scores**2, axis=0), axis=1)
-    return np.stack([*scores, log_mass])
+    return _Draws(*np.stack([*scores, log_mass]).astype(dtype))
 
 
-@eqx.filter_jit
+@compiled
+def _claims(
+    claim: AbstractDistribution, draws: _Draws, correlation: Float[ArrayLike, ""]
+) -> Float[Array, "batches n"]:
+    """The claim in each draw, under the Gaussian copula with this correlation."""
+    scores = correlation * draws.portfolio_scores + jnp.sqrt(1 - correlation**2) * draws.noise
+    return claim.prepared().at_score(scores)
+
+
+@compiled
 def _realised(
-    problem: Problem,
-    portfolios: Float[Array, "2 batches n"],
-    draws: Float[Array, "3 batches n"],
-    correlation: Scalar,
+    utility: AbstractUtility,
+    portfolios: Float[ArrayLike, "2 batches n"],
+    claims: Float[Array, "batches n"],
+    log_mass: Float[ArrayLike, "batches n"],
 ) -> Float[Array, "2 2 1+batches"]:
     """Utility and certainty equivalent, for each portfolio: over all batches, then in each."""
-    own, other, log_mass = draws
-    utility = problem.utility
-    claim = problem.claim.prepared().at_score(
-        correlation * own + jnp.sqrt(1 - correlation**2) * other
-    )
 
     def expect(wealth: Array, log_mass: Array) -> Array:
-        surely = jnp.ones_like(correlation)[None]
-        figures = jnp.stack(utility.expectation(wealth[None], log_mass[None], surely)[1:])
+        result = utility.expectation(wealth[None], log_mass[None], jnp.ones(1, wealth.dtype))
+        figures = jnp.stack([result.value, result.certainty_equivalent])
         return jnp.where(utility.admits(wealth).all(), figures, -jnp.inf)
 
     def realise(portfolio: Array) -> Array:
-        batches = jax.vmap(expect, out_axes=1)(portfolio + claim, log_mass)
+        batches = jax.vmap(expect, out_axes=1)(portfolio + claims, jnp.asarray(log_mass))
         # A batch is as good as its certainty equivalent, which pools without overflow.
-        pooled = expect(batches[1], jnp.full_like(batches[1], -math.log(_BATCHES)))
-        pooled = jnp.where(jnp.isneginf(batches[1]).any(), -jnp.inf, pooled)
+        equivalents = batches[1]
+        pooled = expect(equivalents, jnp.full_like(equivalents, -math.log(_BATCHES)))
+        pooled = jnp.where(jnp.isneginf(equivalents).any(), -jnp.inf, pooled)
         return jnp.column_stack([pooled, batches])
 
-    return jax.vmap(realise, out_axes=1)(portfolios)
+    return jax.vmap(realise, out_axes=1)(jnp.asarray(portfolios))
 
 
 def _estimates(utilities: np.ndarray, equivalents: np.ndarray) -> dict[str, float]:
+    """A row of the table, from `_realised`'s figures for the optimal and the naive portfolio."""
     row = {}
     # An infinite estimate has no standard error.
     with np.errstate(invalid="ignore"):

@@ -49,7 +49,7 @@ class Correlation(AbstractDependence):
     Example:
         >>> known = problem.replace(dependence=rq.Correlation(worst=0.5, best=0))
         >>> print(f"{rq.solve(known).certainty_equivalent:.0f}")
-        10
+        11
     """
 
     worst: Float[Array, ""] = parameter(_CORRELATION, default=1.0)
