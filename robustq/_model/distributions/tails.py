@@ -12,17 +12,17 @@ from .base import AbstractDistribution, AbstractScoreDistribution, Pair, Pieces,
 ROUNDINGS_IN_A_TIE = 128
 
 
-def upper_quantile(law: AbstractDistribution, p: Scalar) -> Scalar:
+def upper_quantile(law: AbstractDistribution, p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The right-continuous quantile Q⁺(p): the greatest y with P(Y < y) ≤ p."""
     z, breaks, piece = normal.score(p), law.breaks(), None
     if breaks is not None:
-        tie = 1 + ROUNDINGS_IN_A_TIE * jnp.finfo(p.dtype).eps
-        is_passed = (normal.cdf(breaks) <= tie * p) & (breaks < jnp.inf)
-        piece = jnp.sum(is_passed, dtype=jnp.int32)
+        reach = p * (1 + ROUNDINGS_IN_A_TIE * jnp.finfo(p.dtype).eps)
+        chances = jnp.where(breaks < jnp.inf, normal.cdf(breaks), jnp.inf)
+        piece = jnp.searchsorted(chances, reach, side="right")
     return jnp.where(p > 0, law.at_score(jnp.where(p > 0, z, 0), piece), least_value(law, p))
 
 
-def least_value(law: AbstractDistribution, like: Scalar) -> Scalar:
+def least_value(law: AbstractDistribution, like: Array) -> Scalar:
     """The lower end of the support, in the precision of `like`; -inf for an unbounded loss."""
     return jnp.asarray(law.ends_of_support()[0], like.dtype)
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._model.distributions.padding import padded
 from ..._model.part import in_one_precision, is_valid
 from ..._model.problem import Problem
 from ..._numerics.ellipsoid import maximise
@@ -22,6 +23,9 @@ from ..._xla.compiled import compiled
 from ..failure import constant
 from ..grid import END_WEIGHT, Grid, Span, build, edges_across, first_span
 from ..quantile_problem import PerAverage, QuantileProblem, Scalar
+from ..splits.derivatives import moving_split
+from ..splits.family import Family, PerLimit, has_splits
+from ..splits.search import Merit, best_split
 
 _ORDER, _PANELS = 4, 256
 # Floors that cross leave kinks inside panels, which only a fine grid makes harmless.
@@ -40,7 +44,6 @@ _MOST_CONCENTRATION = 1e6
 MULTIPLIER_REACH_UNDER_CAP = 1e4
 
 
-@compiled
 def minimum_budget(problem: Problem) -> Scalar:
     """The price today of the cheapest payoff that meets the constraints.
 
@@ -58,12 +61,40 @@ def minimum_budget(problem: Problem) -> Scalar:
         >>> print(f"{rq.minimum_budget(guaranteed):.4f}")
         4.9010
     """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem (load reads a file), got {problem!r:.80}")
+    return _minimum_budget(padded(problem))
+
+
+@compiled
+def _minimum_budget(problem: Problem) -> Scalar:
     problem = in_one_precision(problem)
-    stated = QuantileProblem.of(problem)
-    cost = jnp.where(stated.is_contradictory(), jnp.inf, _least_cost(stated))
+    cost = _least_cost_over_splits(problem) if has_splits(problem) else least_cost(problem)
     # The margin above a pole at zero, tiny^0.5, is no cost.
     negligible = cost < 2 * jnp.finfo(cost.dtype).tiny ** 0.45
     return jnp.where(is_valid(problem), jnp.where(negligible, 0, cost), jnp.nan)
+
+
+def least_cost(problem: Problem) -> Scalar:
+    """The minimum budget of a valid problem that has no splits."""
+    stated = QuantileProblem.of(problem)
+    return jnp.where(stated.is_contradictory(), jnp.inf, _least_cost(stated))
+
+
+def _least_cost_over_splits(problem: Problem) -> Scalar:
+    family = Family.of(problem)
+    fixed = constant(family)
+
+    def attempt(chance: PerLimit, floor: PerLimit) -> tuple[Merit, None]:
+        return Merit.of_cost(lambda *split: least_cost(fixed.member(*split)), chance, floor), None
+
+    def merit_at(inputs: tuple[Family, None], _: None, chance: PerLimit, floor: PerLimit) -> Scalar:
+        return -least_cost(inputs[0].member(chance, floor))
+
+    best = best_split(fixed, attempt, budget=jnp.full_like(fixed.rest.x, -jnp.inf))
+    split = moving_split((family, None), best.trial, merit_at)
+    cost = least_cost(family.member(split.chance, split.floor))
+    return jnp.where(best.is_certain, cost, jnp.nan)
 
 
 class Screening(NamedTuple):

@@ -1,6 +1,7 @@
 """The default solver. docs/method.md explains it; `refinement.refine` is its outermost loop."""
 
 from numbers import Integral, Real
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,11 +14,13 @@ from ..._xla.vectors import dot
 from ..feasibility.cheapest import screen
 from ..quantile_problem import QuantileProblem, Scalar
 from ..solution import AbstractSolver, Outcome
+from ..splits import optimum as split_optimum
+from ..splits.family import has_splits
 from ..status import Status
 from .curve import BUDGET_AMPLE, BUDGET_EXHAUSTED, NO_CORNER, GridCurve, true_log_multiplier
 from .derivatives import differentiable_optimum
 from .plan import DEFAULT_TOLERANCE, Plan, plan_for
-from .refinement import GridSolution, refine
+from .refinement import refine
 from .shadow_prices import shadow_prices
 
 # The floor's price is a quadrature, so a budget is short of it only beyond so many tolerances.
@@ -60,7 +63,9 @@ class ProjectedGradient(AbstractSolver):
                     f"got {value!r}"
                 )
 
-    def search(self, problem: Problem, log_multiplier: Scalar | None) -> tuple[GridSolution, Array]:
+    def search(self, problem: Problem, log_multiplier: Scalar | None) -> tuple[Any, Array]:
+        if has_splits(problem):
+            return split_optimum.search(self, problem, log_multiplier)
         stated = QuantileProblem.of(problem)
         plan, has_budget = self._plan(stated), log_multiplier is None
         infeasible, jumps = screen(stated, has_budget)
@@ -76,9 +81,9 @@ class ProjectedGradient(AbstractSolver):
         status = jnp.where(infinite, Status.HEAVY_TAILS.value, status)
         return found, jnp.where(infeasible, Status.INFEASIBLE.value, status)
 
-    def finish(
-        self, problem: Problem, log_multiplier: Scalar | None, found: GridSolution
-    ) -> Outcome:
+    def finish(self, problem: Problem, log_multiplier: Scalar | None, found: Any) -> Outcome:
+        if has_splits(problem):
+            return split_optimum.finish(self, problem, log_multiplier, found)
         stated = QuantileProblem.of(problem)
         rule, best = self._plan(stated).rule, found.optimum
         optimum = differentiable_optimum((stated, log_multiplier), found=found, rule=rule)
