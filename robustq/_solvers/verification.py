@@ -21,6 +21,8 @@ from .._numerics.layers import cheapest_totals, layer_totals
 from .._xla.compiled import compiled
 from .feasibility.cheapest import MULTIPLIER_REACH_UNDER_CAP
 from .quantile_problem import Coefficients, PerAverage, QuantileProblem, Scalar, Vector
+from .splits.family import has_splits
+from .splits.inference import at_split_of
 
 _TOLERANCE, _TOLERANCE_IN_FLOAT32 = 1e-5, 1e-3
 # Cells are fine out to where p rounds to 1, so that a kink inside one costs about 1e-7, and
@@ -78,7 +80,8 @@ def verify(
     """Check that a quantile function and a multiplier are optimal for `problem`.
 
     Use it on a result from elsewhere, or for a second opinion on one of ours. The multipliers of
-    constraints are inferred.
+    constraints are inferred. So is the split of a total `ValueAtRisk`: the candidate is checked
+    to meet the constraint and to be optimal for its own split, but not to have the best split.
 
     Args:
         problem: The problem.
@@ -101,16 +104,23 @@ def verify(
         raise ValueError("verify takes a problem, a function such as solution.quantile, and λ")
     if (multiplier is None) == (log_multiplier is None):
         raise ValueError("verify needs exactly one of multiplier and log_multiplier")
+    if has_splits(problem):
+        problem = at_split_of(problem, lambda p: _wealth(quantile, p))
     p = _probabilities(problem)
-    q = jnp.asarray(quantile(p), p.dtype)
-    if q.shape not in ((), p.shape):
-        raise ValueError(f"quantile must return one wealth per probability, got shape {q.shape}")
+    q = _wealth(quantile, p)
     given = jnp.asarray(log_multiplier if multiplier is None else multiplier, p.dtype)
     if given.ndim:
         raise ValueError(f"the multiplier must be one number, got shape {given.shape}")
     if tolerance is None:
         tolerance = _TOLERANCE if p.dtype == jnp.float64 else _TOLERANCE_IN_FLOAT32
     return _check(problem, q, given, multiplier is None, tolerance)
+
+
+def _wealth(quantile: Callable[[Array], Any], p: Vector) -> Array:
+    q = jnp.asarray(quantile(p), p.dtype)
+    if q.shape not in ((), p.shape):
+        raise ValueError(f"quantile must return one wealth per probability, got shape {q.shape}")
+    return q
 
 
 class _Nodes(NamedTuple):

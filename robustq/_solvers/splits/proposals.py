@@ -1,6 +1,6 @@
 """Which split to try next: branch and bound over the candidates, and then the secant method.
 
-With several limits it first takes a coarser grid of their combinations, and then the limits in turn.
+With several limits it first takes a coarse grid of their combinations, and then each in turn.
 """
 
 from typing import NamedTuple
@@ -75,7 +75,7 @@ class Proposer(eqx.Module):
         return Proposal(self._take(rows), jnp.int32(0), yes, ~yes, ~yes)
 
     def following(self, history: History, best: Trial, limit: Int[Array, ""]) -> Proposal:
-        """The next split, by a change to the present `limit` for as long as that is worth trying."""
+        """The next split, by a change to the present `limit` while one is worth trying."""
         count = self.family.level.size
         options = [self._for_limit(history, best, each) for each in range(count)]
         ranks = [(each - limit) % count for each in range(count)]

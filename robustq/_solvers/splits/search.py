@@ -61,7 +61,9 @@ class _State(NamedTuple):
 
 
 def best_split(
-    family: Family, attempt: Callable[[PerLimit, PerLimit], tuple[Merit, Any]], budget: Scalar | None
+    family: Family,
+    attempt: Callable[[PerLimit, PerLimit], tuple[Merit, Any]],
+    budget: Scalar | None,
 ) -> Best:
     """The split with the greatest merit. No derivative may pass through the arguments.
 
@@ -134,7 +136,7 @@ def _trial(proposer: Proposer, point: Point, merit: Merit) -> Trial:
 
 
 def _is_better(trial: Trial, state: _State, tolerance: Scalar) -> Bool[Array, ""]:
-    """Whether `trial` replaces the best so far. Near an optimum, only slopes can tell them apart."""
+    """Whether `trial` replaces the best so far. Near an optimum only slopes tell them apart."""
     best, limit = state.best, state.proposal.limit
     slope, best_slope = imbalance(trial)[limit], imbalance(best)[limit]
     is_anchored = best.point.split.anchor[limit] != UNANCHORED
