@@ -20,6 +20,7 @@ from .._model.distributions.gamma import Gamma
 from .._model.distributions.loss import Loss
 from .._model.distributions.net import Net
 from .._model.distributions.samples import Empirical
+from .._model.distributions.score_table import ScoreTable
 from .._model.distributions.tabulated import Tabulated
 from .._model.markets.base import BlackScholes, Kernel
 from .._model.markets.multi_asset import MultiAsset
@@ -53,6 +54,7 @@ KINDS: Kinds = {
     "loss": Loss,
     "net": Net,
     "compound": Compound,
+    "score_table": ScoreTable,
     # Markets
     "black_scholes": BlackScholes,
     "multi_asset": MultiAsset,

@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float
 from .._numerics import normal
 from .dependence.base import AbstractCases, Breaks, Pieces, Vector
 from .dependence.extremes import Extremes
+from .distributions.zero_weights import with_vanishing_weights
 from .integrands import (
     AbstractIntegrand,
     ExponentialIntegrand,
@@ -62,7 +63,10 @@ class Objective(eqx.Module):
 
     @classmethod
     def of(cls, problem: Problem) -> "Objective":
-        utility, claim = problem.utility, problem.claim.prepared()
+        utility, claim = problem.utility, problem.claim
+        if isinstance(utility, WeightedExponential):
+            claim = with_vanishing_weights(claim, utility.gammas.max())
+        claim = claim.prepared()
         if problem.dependence is None:
             return cls(utility, Extremes(claim), problem.alpha)
         return cls(utility, problem.dependence.cases(claim, utility), problem.alpha)

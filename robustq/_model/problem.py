@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from .constraints import AbstractConstraint, Restriction, is_total
 from .dependence.base import AbstractDependence
 from .distributions.base import AbstractDistribution
+from .distributions.foreign import as_distribution
 from .markets.base import AbstractMarket
 from .part import NONNEGATIVE, PROBABILITY, Part, parameter, with_array_leaves
 from .paths import replace
@@ -45,7 +46,7 @@ class Problem(Part):
     """
 
     utility: AbstractUtility = eqx.field(converter=with_array_leaves)
-    claim: AbstractDistribution = eqx.field(converter=with_array_leaves)
+    claim: AbstractDistribution = eqx.field(converter=as_distribution)
     market: AbstractMarket = eqx.field(converter=with_array_leaves)
     alpha: Float[Array, ""] = parameter(PROBABILITY)
     x: Float[Array, ""] = parameter(NONNEGATIVE)

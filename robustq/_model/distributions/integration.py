@@ -57,7 +57,8 @@ def mean(law: "AbstractDistribution") -> Float[Array, ""]:
     # Powers of two, so that 1 - p is exact for a law that knows only `quantile(p)`.
     far, farthest = (2.0**-36, 2.0**-160) if dtype == np.float64 else (2.0**-16, 2.0**-40)
     trusted = jnp.abs(jnp.array(law.trusted_scores(), dtype))
-    tails = jnp.where(normal.cdf(-trusted) < farthest, jnp.asarray(farthest, dtype), far)
+    untrusted = normal.cdf(-trusted)
+    tails = jnp.where(untrusted < farthest, farthest, jnp.maximum(2 * untrusted, far))
     outward = jnp.array([-1, 1], dtype)
     span = -outward * normal.score(tails)
     body = nodes(law, jnp.linspace(span[0], span[1], 129, dtype=dtype), order=8)

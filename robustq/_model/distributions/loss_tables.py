@@ -1,12 +1,12 @@
 """Checking and cleaning the tables of losses that other programs produce."""
 
-import warnings
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ..._numerics.arrays import refuse_masked
+from ..warning import warn
 
 # A probability this far below 0 is no rounding error of a Fourier transform.
 _MOST_NEGATIVE = -1e-9
@@ -35,11 +35,10 @@ def grid_probabilities(values: Any, probabilities: Any) -> tuple[np.ndarray, np.
     order = np.argsort(values, kind="stable")
     values, probabilities = values[order], probabilities[order]
     if total < 1 - _NOTABLE_SHORTFALL:
-        warnings.warn(
+        warn(
             f"{owner}: the probabilities fall short of 1 by {1 - total:.2g}, so the grid ends "
             f"before the law does; the rest is put on its last value, {values[-1]:.6g}. "
-            f"Use a longer grid, or a stop-loss below that value",
-            stacklevel=3,
+            f"Use a longer grid, or a stop-loss below that value"
         )
         probabilities[-1] += 1 - total
     kept = probabilities > max(_LEAST_NOISE, -_NOISE_FACTOR * probabilities.min())
@@ -78,6 +77,11 @@ def yearly_totals(losses: Any, years: Any, count: Any) -> tuple[np.ndarray, np.n
         raise ValueError(
             f"{owner}: count must be the whole number of years simulated, with or without a loss; "
             f"the table has {len(rows):,} different years, got {count!r:.80}"
+        )
+    if labels.dtype.kind in "iuf" and np.all(labels % 1 == 0) and np.ptp(labels) >= count:
+        warn(
+            f"{owner}: the years run from {labels.min():g} to {labels.max():g}, but count is "
+            f"{count:g}; it must be the number of years simulated, with or without a loss"
         )
     totals = np.bincount(index, weights=losses)
     if count == len(rows):

@@ -12,6 +12,7 @@ from ..part import FINITE, NONNEGATIVE, Rule, alike, parameter
 from .base import AbstractDistribution, Pair, Scalar, for_probabilities
 from .loss_tables import grid_probabilities, yearly_totals
 from .steps import EvenSteps, Steps
+from .undefined import without_derivative
 
 Vector = Float[Array, " atoms"]
 
@@ -137,9 +138,11 @@ def even_scores(size: int, count: Scalar) -> Float[Array, " size-1"]:
 
 def weighted_steps(levels: Vector, weights: Vector) -> Steps:
     """The quantile function of a sample in rising order."""
+    inside = _within_support(levels, weights)
+    weights = without_derivative(weights, inside != levels)  # See `zero_weights`.
     weights = weights / weights.sum()
     below, above = jnp.cumsum(weights)[:-1], jax.lax.cumsum(weights, reverse=True)[1:]
-    return Steps(_within_support(levels, weights), normal.score_between(below, above))
+    return Steps(inside, normal.score_between(below, above))
 
 
 def _within_support(levels: Vector, weights: Vector) -> Vector:

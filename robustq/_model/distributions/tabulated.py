@@ -10,6 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._numerics import normal
 from ..part import FINITE, PROBABILITY, Rule, alike, parameter, with_fields
 from .base import AbstractDistribution, Pieces, Scalar, Scores, for_probabilities
+from .scipy_interface import ScipyLaw, is_scipy_law
+
+# `from_scipy` stops at this score. Beyond it, 1 - p keeps fewer than four digits.
+_REACH = 7
 
 
 class Tabulated(AbstractDistribution):
@@ -32,25 +36,35 @@ class Tabulated(AbstractDistribution):
 
     @classmethod
     def from_scipy(cls, frozen: Any, points: int = 2001) -> "Tabulated":
-        """Tabulate a SciPy law, so that it can be saved in a problem file.
+        """Tabulate a SciPy law, cutting both tails at a probability of about 1e-12.
 
-        The table cuts both tails at a probability of about 1e-12, and so is bounded.
+        The table is bounded. To keep a loss's far tail, give the SciPy law itself to `Problem`,
+        `Loss`, `Net` or `Compound`.
 
         Args:
-            frozen: A `scipy.stats` law with its parameters given.
-            points: The length of the table.
+            frozen: A `scipy.stats` law with its parameters given, in either interface.
+            points: The length of the table. A discrete law with few atoms gets two for each.
 
         Example:
             >>> from scipy import stats
             >>> round(float(rq.Tabulated.from_scipy(stats.norm()).quantile(0.975)), 2)
             1.96
         """
-        if not (hasattr(frozen, "ppf") and hasattr(frozen, "isf")):
-            raise ValueError(f"from_scipy needs a frozen scipy.stats law, got {frozen!r:.80}")
-        from scipy.special import ndtr  # Slow to import, and needed only here.
+        from scipy.special import ndtr  # Slow to import, and needed only with a SciPy law.
 
-        z = np.linspace(-7, 7, points)
-        values = np.where(z <= 0, frozen.ppf(ndtr(z)), frozen.isf(ndtr(-z)))
+        z = np.linspace(-_REACH, _REACH, points)
+        if is_scipy_law(frozen):
+            law = ScipyLaw.of(frozen)
+            if law.pmf is not None:
+                atoms, below, _ = law.atoms(rarest=ndtr(-_REACH))
+                if 2 * atoms.size <= points:
+                    steps = np.repeat(np.minimum(below, 1), 2)[1:-1]
+                    return cls(steps, np.repeat(atoms, 2))  # pyright: ignore[reportArgumentType]
+            values = law.at_scores(z)
+        elif hasattr(frozen, "ppf") and hasattr(frozen, "isf"):
+            values = np.where(z <= 0, frozen.ppf(ndtr(z)), frozen.isf(ndtr(-z)))
+        else:
+            raise ValueError(f"from_scipy needs a frozen scipy.stats law, got {frozen!r:.80}")
         return cls(ndtr(z), np.maximum.accumulate(values))  # pyright: ignore[reportArgumentType]
 
     def check_structure(self) -> None:

@@ -24,6 +24,7 @@ from ..loss_tables import event_rates
 from ..piecewise import PiecewiseLinear
 from ..samples import Empirical
 from ..undefined import without_derivative
+from ..zero_weights import without_zero_weights_derivatives
 from .counts import Count
 from .severity import decay_rate
 from .table import tabulate
@@ -110,7 +111,7 @@ class Compound(AbstractDistribution):
 def _tabulate(law: Compound, size: int) -> PiecewiseLinear:
     # At a count of 0 the table holds no amount, so it cannot say what a first one would do.
     count = Count(without_derivative(law.count, law.count == 0), law.dispersion)
-    return tabulate(law.severity.prepared(), count, size)
+    return tabulate(without_zero_weights_derivatives(law.severity).prepared(), count, size)
 
 
 @compiled
