@@ -28,7 +28,8 @@ _AMOUNTS: dict[str, Callable[..., AbstractDistribution]] = {
     "lomax": Lomax,
     "weibull_min": Weibull,
 }
-# A table's scores, from -20 to 20. They are 0.004 apart in the middle, for an error near 1e-6.
+# A table's scores, from -20 to 20. Linear pieces between them are right to about 1e-6 in the
+# body of a law, and to 1e-4 at a probability of 1e-4 in a heavy tail.
 _SCORES = 2 * np.sinh(np.linspace(-1, 1, 3001) * math.asinh(10))
 # The probability beyond the last of those.
 _RAREST = 3e-89

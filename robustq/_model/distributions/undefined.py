@@ -25,7 +25,8 @@ def _forward(tangent: Array, unknown: Array) -> Array:
 
 
 def _transposed(cotangent: Array, _: object, unknown: Array) -> tuple[Array, None]:
-    return jnp.where(unknown, jnp.nan, ad.instantiate_zeros(cotangent)), None
+    cotangent = ad.instantiate_zeros(cotangent)
+    return cotangent * jnp.where(unknown, jnp.nan, jnp.ones_like(cotangent)), None
 
 
 def _batched(arguments: tuple[Array, Array], axes: tuple[int | None, ...]) -> tuple[Array, int]:

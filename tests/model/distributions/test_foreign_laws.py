@@ -52,7 +52,7 @@ def test_a_family_with_a_formula_becomes_it(frozen, kind):
 )
 def test_any_other_keeps_its_tails(frozen, rates):
     law, p = converted(frozen), np.r_[0, P, 1]
-    np.testing.assert_allclose(law.quantile(p), frozen.ppf(p), rtol=2e-5, atol=1e-5)
+    np.testing.assert_allclose(law.quantile(p), frozen.ppf(p), rtol=1e-4, atol=1e-5)
     far = jax.jit(lambda law: law.prepared().at_score(np.array(12.0)))(law)
     assert far == pytest.approx(frozen.isf(special.ndtr(-12)), rel=5e-3)
     assert law.expected_value() == pytest.approx(frozen.mean(), rel=1e-3, abs=1e-9)

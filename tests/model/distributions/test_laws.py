@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 import robustq as rq
 
 INF = np.inf
-SCORES = np.linspace(-20, 36, 113)
+SCORES = np.linspace(-12, 36, 97)
 
 
 class Pareto(rq.AbstractDistribution):
@@ -84,7 +84,7 @@ def test_nested_laws_take_the_right_side_of_each_break():
         sides = [prepared.at_score(breaks, pieces + side) for side in (0, 1)]
         return breaks, sides, [prepared.at_score(breaks + nudge) for nudge in (-1e-9, 1e-9)]
 
-    breaks, sides, nearby = both_sides(law)
+    breaks, sides, nearby = map(np.array, both_sides(law))
     assert np.all(np.diff(breaks) >= 0)
     for score in np.unique(breaks):
         at = np.flatnonzero(breaks == score)

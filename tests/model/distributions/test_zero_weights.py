@@ -11,8 +11,12 @@ VALUES = np.array([-40.0, -20, -10, -5, -2, 0])
 WEIGHTS = np.array([0.05, 0.1, 0.11, 0.17, 0.25, 0.37])
 
 
-@jax.value_and_grad
 def equivalent(weights, values=VALUES):
+    """The certainty equivalent, and its derivatives in the weights."""
+    return jax.device_get(jax.value_and_grad(solved)(weights, values))
+
+
+def solved(weights, values):
     utility = rq.WeightedExponential([1, 1], [0.02, 0.04])
     claim, market = rq.Empirical(values, weights), rq.BlackScholes(0.02, 0.25, 1)
     problem = rq.Problem(utility, claim, market, 0.25, 100, [rq.ExpectedShortfall(0.05, 85)])
