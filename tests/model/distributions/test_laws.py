@@ -86,8 +86,8 @@ def test_nested_laws_take_the_right_side_of_each_break():
 
     breaks, sides, nearby = map(np.array, both_sides(law))
     assert np.all(np.diff(breaks) >= 0)
-    for score in np.unique(breaks):
-        at = np.flatnonzero(breaks == score)
+    for score in breaks:
+        at = np.flatnonzero(np.abs(breaks - score) < 1e-12)
         assert sides[0][at[0]] == pytest.approx(nearby[0][at[0]], abs=1e-7)
         assert sides[1][at[-1]] == pytest.approx(nearby[1][at[-1]], abs=1e-7)
 
