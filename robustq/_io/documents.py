@@ -9,6 +9,7 @@ from typing import Any
 import tomli_w
 
 _LAST_COMMA = "the last entry takes no comma after it"
+# What to say of a line that does not parse, by the first of these patterns that it holds.
 _ADVICE = {
     r"[“”‘’„]": 'use straight quotes (")',
     r"^\s*(```|//|/\*)": "delete this line, which is no part of the format",
@@ -44,6 +45,7 @@ def parse(text: str, suffix: str) -> Any:
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A JSON object, refusing a key that comes twice; `json` itself would keep the last."""
     table = {}
     for key, value in pairs:
         if key in table:

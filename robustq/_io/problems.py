@@ -207,6 +207,8 @@ def _part(table: Any, kinds: Kinds, where: str, base: PathLike) -> Part:
     if "kind" not in table:
         raise ValueError(f"{where} needs a kind, one of {choices}")
     kind = table["kind"]
+    if _letters(kind) == "scipy" and Empirical in kinds.values():
+        return sources.scipy_law(table, where)
     part = {_letters(name): part for name, part in kinds.items()}.get(_letters(kind))
     if part is None:
         raise ValueError(
@@ -214,6 +216,8 @@ def _part(table: Any, kinds: Kinds, where: str, base: PathLike) -> Part:
         )
     if part is Empirical:
         return sources.sample(table, where, base)
+    if part is Compound and table.keys() & {"file", "rates"}:
+        return sources.events(table, where, base)
     if part is MultiAsset and table.keys() & {"prices", "returns"}:
         return sources.estimated_market(table, where, base)
     arguments = _arguments(part, table, where, base, ["kind"])

@@ -13,6 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from .._model.distributions.base import AbstractDistribution
+from .._model.distributions.compound.law import Compound
+from .._model.distributions.elementary import Constant
+from .._model.distributions.foreign import as_distribution
+from .._model.distributions.net import Net
 from .._model.distributions.samples import Empirical
 from .._model.markets.multi_asset import MultiAsset
 from .._numerics.arrays import refuse_masked
@@ -20,6 +25,7 @@ from .atomic import PathLike
 from .keys import check_keys, flag, numbers
 from .tables.reading import read_table
 from .tables.records import Options, Records, read_records, report, runs_newest_first
+from .text import suggestion
 
 Table = Mapping[str, Any]
 
@@ -29,10 +35,14 @@ FILE_KEYS = ("file", "column", "scale", *Options._fields)
 
 def sample(table: Table, where: str, base: PathLike) -> Empirical:
     """An `empirical` law, of `values` or of a column of a file."""
-    check_keys(table, ["kind", "values", "weights", *FILE_KEYS], where)
+    if table.keys() & {"years", "count"}:
+        return _simulated_years(table, where, base)
+    if "probabilities" in table:
+        return _grid(table, where, base)
+    check_keys(table, ["kind", "values", "weights", "years", "probabilities", *FILE_KEYS], where)
     if ("file" in table) == ("values" in table):
         raise ValueError(f"{where} needs either values, or a file and its column")
-    scale, weights = _scale(table, where), table.get("weights")
+    scale, weights = _number(table, "scale", where, default=1), table.get("weights")
     if weights is not None and not (isinstance(weights, str) and "file" in table):
         weights = numbers(weights, f"{where}.weights")
     if "file" in table:
@@ -42,6 +52,50 @@ def sample(table: Table, where: str, base: PathLike) -> Empirical:
     values = values if scale == 1 else scale * np.asarray(values, float)
     with blaming(where, Empirical):
         return Empirical(values, weights)  # pyright: ignore[reportArgumentType]
+
+
+def events(table: Table, where: str, base: PathLike) -> Compound:
+    """A `compound` law, from a file with a loss and a rate for each event."""
+    keys = ["kind", "rates", "dispersion", "cover", *FILE_KEYS]
+    check_keys(table, keys, where, needed=["file", "rates"])
+    losses, rates = _amounts_and("rates", table, where, base)
+    dispersion = numbers(table.get("dispersion", 0), f"{where}.dispersion")
+    with blaming(where, Compound):
+        gross = Compound.from_events(losses, rates, dispersion)
+    if "cover" not in table:
+        return gross
+    return Compound(_covered(gross.severity, table, where), gross.count, gross.dispersion)
+
+
+def scipy_law(table: Table, where: str) -> AbstractDistribution:
+    """A distribution of `scipy.stats`. Nothing else can be named, and it is given only numbers."""
+    from scipy import stats  # Slow to import, and needed only here.
+
+    check_keys(table, ["kind", "name", "parameters"], where, needed=["name"])
+    families = {
+        name: family
+        for name, family in vars(stats).items()
+        if isinstance(family, stats.rv_continuous | stats.rv_discrete)
+    }
+    name, given = table["name"], table.get("parameters", {})
+    if not isinstance(name, str) or name not in families:
+        raise ValueError(
+            f"{where}.name must be a distribution of scipy.stats, got {name!r:.80}"
+            f"{suggestion(name, families)}"
+        )
+    if not isinstance(given, Mapping):
+        raise ValueError(
+            f"{where}.parameters must be a table, as in {{scale = 2}}, got {given!r:.80}"
+        )
+    family = families[name]
+    shapes = (family.shapes or "").replace(",", " ").split()
+    placing = ["loc", "scale"] if isinstance(family, stats.rv_continuous) else ["loc"]
+    check_keys(given, [*shapes, *placing], f"{where}.parameters", needed=shapes)
+    frozen = family(**{key: _number(given, key, f"{where}.parameters") for key in given})
+    if np.isnan(frozen.support()).any():
+        raise ValueError(f"{where}.parameters are outside the range of scipy.stats.{name}: {given}")
+    with blaming(where, AbstractDistribution):
+        return as_distribution(frozen)
 
 
 def estimated_market(table: Table, where: str, base: PathLike) -> MultiAsset:
@@ -85,11 +139,69 @@ def blaming(where: str, part: type) -> Iterator[None]:
         raise ValueError(f"{where}: {str(error).removeprefix(f'{part.__name__}: ')}") from None
 
 
-def _scale(table: Table, where: str) -> float:
-    scale = table.get("scale", 1)
-    if isinstance(scale, bool) or not isinstance(scale, int | float) or not math.isfinite(scale):
-        raise ValueError(f"{where}.scale must be one finite number, got {scale!r:.80}")
-    return scale
+def _number(table: Table, key: str, where: str, default: float | None = None) -> float:
+    value = table.get(key, default)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise ValueError(f"{where}.{key} must be one finite number, got {value!r:.80}")
+    return value
+
+
+def _simulated_years(table: Table, where: str, base: PathLike) -> Empirical:
+    """A year's total, from a file with a row for each loss of `count` simulated years."""
+    keys = ["kind", "years", "count", "cover", *FILE_KEYS]
+    check_keys(table, keys, where, needed=["file", "years"])
+    if "count" not in table:
+        raise ValueError(
+            f"{where} needs count, the number of years simulated: a year with no loss has no row, "
+            f"so the file cannot tell"
+        )
+    losses, years = _amounts_and("years", table, where, base)
+    if "cover" in table:
+        net = _covered(Constant(0.0), table, where)  # pyright: ignore[reportArgumentType]
+        ceded = np.clip(losses - float(net.retention), 0, float(net.limit))
+        losses = float(net.share) * (losses - ceded)
+    count = _number(table, "count", where)
+    with blaming(where, Empirical):
+        return Empirical.from_years(losses, years, count=count)  # pyright: ignore[reportArgumentType]
+
+
+def _grid(table: Table, where: str, base: PathLike) -> Empirical:
+    """A law that another program computed, from a file of values and their probabilities."""
+    if "file" not in table:
+        raise ValueError(
+            f"{where}.probabilities names a column of a file; beside values, use weights"
+        )
+    check_keys(table, ["kind", "probabilities", *FILE_KEYS], where)
+    values, probabilities = _amounts_and("probabilities", table, where, base)
+    with blaming(where, Empirical):
+        return Empirical.from_grid(values, probabilities)
+
+
+def _amounts_and(
+    key: str, table: Table, where: str, base: PathLike
+) -> tuple[np.ndarray, np.ndarray]:
+    """The scaled amounts, and the column that `key` names, in the rows that have both."""
+    if not isinstance(table[key], str):
+        raise ValueError(f"{where}.{key} must be the name of a column, got {table[key]!r:.80}")
+    if (scale := _number(table, "scale", where, default=1)) <= 0:
+        raise ValueError(
+            f"{where}.scale must be above 0, got {scale}; to make a claim of losses, put this law "
+            f'under amount in a table of kind "loss"'
+        )
+    values = _read(table, [table[key]], where, base).values
+    amounts, others = values[~np.isnan(values).any(axis=1)].T
+    return scale * amounts, others
+
+
+def _covered(gross: AbstractDistribution, table: Table, where: str) -> Net:
+    """`gross` net of the table's `cover`."""
+    cover, where = table["cover"], f"{where}.cover"
+    if not isinstance(cover, Mapping):
+        raise ValueError(f"{where} must be a table, as in {{retention = 50}}, got {cover!r:.80}")
+    check_keys(cover, ["retention", "limit", "share"], where)
+    terms = {key: numbers(value, f"{where}.{key}") for key, value in cover.items()}
+    with blaming(where, Net):
+        return Net(gross, **terms)
 
 
 def _listed_values(table: Table, where: str) -> Any:

@@ -11,6 +11,7 @@ from pathlib import Path
 from .atomic import PathLike
 
 MAX_FILE_BYTES = 256 * 2**20
+_SAMPLE_BYTES = 4096  # Enough to tell an encoding that has no byte-order mark.
 
 # UTF-32 comes first, as its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -19,6 +20,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# `surrogateescape` turns a byte that is no UTF-8 into U+DC00 plus the byte; this reads it again.
 _ESCAPED_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
 }
@@ -65,18 +67,21 @@ def decode(content: bytes, encoding: str | None = None) -> str:
     except UnicodeError:
         raise ValueError(f"the file is not {chosen} text; save it as UTF-8") from None
     # Fixed-width exports pad a cell with NULs. Any others are the sign of a binary or damaged file.
-    if "\0" in text and "\0" in (text := re.sub(r'(?<=[^\0-\x1f])\0+(?=[",;\t|\r\n])', "", text)):
+    if "\0" in text:
+        text = re.sub(r'(?<=[^\0-\x1f])\0+(?=[",;\t|\r\n])', "", text)
+    if "\0" in text:
         raise ValueError("the file is not text; save it as UTF-8 text")
     # Ctrl-Z ends the files of some Windows tools.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _wide_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, if `content` is in one of them."""
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows in its figures and delimiters: every second byte is zero.
-    start = content[:4096]
+    start = content[:_SAMPLE_BYTES]
     excess = start[1::2].count(0) - start[::2].count(0)
     if abs(excess) > len(start) / 4:
         return "utf-16-le" if excess > 0 else "utf-16-be"

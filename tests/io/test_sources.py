@@ -1,5 +1,7 @@
 """Tables of a problem file that draw on data."""
 
+import argparse
+import json
 from pathlib import Path
 
 import equinox as eqx
@@ -7,8 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from reference import CASES
+from scipy import stats
 
 import robustq as rq
+from robustq._cli.options import read_problem
 
 BASE = CASES["paper_base"]["problem"]
 DOWNLOADS = Path(__file__).parents[1] / "data" / "downloads"
@@ -76,3 +80,84 @@ def test_a_market_is_estimated_from_a_file(tmp_path):
         market(returns="returns.csv", r=0.02)
     with pytest.raises(ValueError, match="unknown key 'b'"):
         market(prices="prices.csv", r=0.02, b=[0.1, 0.1])
+
+
+EVENTS = (DOWNLOADS / "event_rates.csv").read_text()
+YEARS = "Year,EventId,Loss\n7,12,75.25\n2,11,40.5\n2,13,90\n"
+
+
+def test_a_table_of_events_is_a_compound_whose_count_is_the_sum_of_the_rates(law):
+    found = law(EVENTS, "compound", rates="rate")
+    assert found.count == pytest.approx(0.032)
+    assert weight_of(found.severity) == {40.5: 0.02, 75.25: 0.01, 90: 0.002}
+    columns = rq.read_table(DOWNLOADS / "event_rates.csv", ["Loss", "Rate"]).to_numpy().T
+    assert eqx.tree_equal(found, rq.Compound.from_events(*columns))
+    keys = {"scale": 2, "cover": {"retention": 100, "limit": 60}, "dispersion": 0.5}
+    net = law(EVENTS, "compound", rates="Rate", **keys)
+    assert net.dispersion == 0.5
+    assert net.expected_value() == pytest.approx(0.02 * 81 + 0.01 * 100 + 0.002 * 120)
+
+
+def test_a_simulated_year_with_no_row_had_no_loss(law):
+    assert weight_of(law(YEARS, years="Year", count=10)) == {130.5: 1, 75.25: 1, 0: 8}
+    cover = {"retention": 50, "limit": 30, "share": 0.5}
+    net = law(YEARS, years="Year", count=10, cover=cover)
+    assert weight_of(net) == {(40.5 + 60) / 2: 1, 25: 1, 0: 8}
+
+
+def test_a_grid_as_the_aggregate_package_saves_it(law):
+    # A Poisson law by Fourier transform, whose far tail is rounding noise of either sign.
+    grid = np.arange(256.0)
+    chances = np.fft.irfft(np.exp(4 * (np.fft.rfft(grid == 1) - 1)))
+    frame = pd.DataFrame({"loss": grid, "p_total": chances, "F": chances.cumsum()})
+    text = frame.set_index("loss", drop=False).to_csv()
+    found = law(text, column="loss", probabilities="p_total")
+    assert found.values.max() < 40
+    np.testing.assert_allclose(found.weights, stats.poisson.pmf(found.values, 4), atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "message"),
+    [
+        (YEARS, {"years": "Year"}, "needs count, the number of years simulated"),
+        (YEARS, {"years": "Year", "count": 1}, "count must be"),
+        (YEARS, {"years": "Year", "count": 9, "scale": -1}, 'kind "loss"'),
+        (YEARS, {"years": "Year", "count": 9, "cover": {"share": 2}}, "claim.cover: share must"),
+        (YEARS, {"years": "Year", "count": 9, "cover": {"retension": 2}}, "mean 'retention'"),
+        (YEARS, {"years": [2, 2, 7], "count": 9}, "years must be the name of a column"),
+        (EVENTS, {"kind": "compound"}, "needs rates"),
+        (EVENTS, {"kind": "compound", "rates": "Rate", "count": 3}, "unknown key 'count'"),
+        (EVENTS, {"probabilities": "Rate"}, "sum to 0.032"),
+    ],
+)
+def test_a_bad_table_of_losses_is_refused(law, text, keys, message):
+    with pytest.raises(ValueError, match=message):
+        law(text, **keys)
+
+
+def scipy_claim(name, **parameters):
+    claim = {"kind": "scipy", "name": name, "parameters": parameters}
+    return rq.from_dict(BASE | {"claim": claim}).claim
+
+
+def test_a_scipy_law_by_name():
+    found = scipy_claim("invgauss", mu=0.5, scale=20).quantile(np.array([0.1, 0.9]))
+    np.testing.assert_allclose(found, stats.invgauss(0.5, scale=20).ppf([0.1, 0.9]), rtol=1e-4)
+    for name, parameters, message in [
+        ("describe", {}, "must be a distribution of scipy.stats"),
+        ("invgaus", {}, "did you mean 'invgauss'"),
+        ("invgauss", {}, "needs mu"),
+        ("invgauss", {"mu": "0.5"}, "mu must be one finite number"),
+        ("invgauss", {"mu": -1}, "outside the range"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            scipy_claim(name, **parameters)
+
+
+def test_set_reaches_the_file_of_a_nested_law(tmp_path):
+    (tmp_path / "data.csv").write_text("Paid,Incurred\n1.5,2.5\n3.5,7.5")
+    amount = {"kind": "empirical", "file": "data.csv", "column": "Paid"}
+    path = tmp_path / "problem.json"
+    path.write_text(json.dumps(BASE | {"claim": {"kind": "loss", "amount": amount}}))
+    problem = read_problem(argparse.Namespace(file=path, set=["column=Incurred", "amount.scale=2"]))
+    assert problem.claim.amount.values.tolist() == [5, 15]

@@ -77,6 +77,8 @@ def test_other_forms_of_a_table():
     assert_same(from_prices(xr.DataArray(PRICES, {"t": DAYS}, ("t", "stock"))[::-1]), market)
     assert_same(from_prices(pd.DataFrame(PRICES, dtype="Float64")), market)
     assert_same(from_prices(pd.DataFrame(PRICES, range(1950, 2010))), market)
+    seconds = DAYS.as_unit("s").astype("int64")
+    assert_same(from_prices(pd.DataFrame(PRICES, seconds)[::-1]), market)
     years = pd.DataFrame(PRICES, range(1950, 2010))[::-1]
     assert_same(from_prices(years, 1), from_prices(PRICES, 1))
     times = {"Date": np.repeat(DAYS[:30], 2), "Time": ["09:30", "16:00"] * 30}
@@ -192,6 +194,13 @@ def test_empty_rows_for_weekends_are_no_trading_days():
 def test_numbers_in_the_wrong_units_are_named(table, units, message):
     with pytest.warns(UserWarning, match=message):
         from_returns(table, **units)
+
+
+def test_positive_numbers_that_are_no_prices_are_named():
+    with pytest.warns(UserWarning, match="column 1 keeps returning to 1"):
+        from_prices(1 + RETURNS[:, 0])
+    with pytest.warns(UserWarning, match="column 1 moves only one way"):
+        from_prices(np.c_[(1991 + np.arange(60) / 260).round(3), PRICES])
 
 
 def test_the_riskless_return_stays_with_its_row():

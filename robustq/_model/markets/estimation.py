@@ -20,6 +20,7 @@ from .history import (
 _WILDEST_VOLATILITY = 3.0  # A year's; the wildest cryptocurrencies stay below it.
 _HIGHEST_RATE = 0.3  # A year's riskless rate above this is more likely a percentage.
 _LONG_RUN = 20  # A stock gains in this many periods running about once in a million.
+_LONG_WALK, _RESTLESS = 50, 1.4  # Of random walks this long, under 1 in 10,000 is this restless.
 _STEADY = 10  # A stock's mean return is never this many standard deviations; its mean price is.
 _FIVE_DAY_WEEKS = (200, 310)  # Periods a year in this range are days without the weekends.
 _ABSURD_GAIN = 0.5  # No stock gains this much in every period.
@@ -51,8 +52,9 @@ def estimate_from_prices(prices: Any, periods_per_year: float, r: float) -> Coef
             f"which counts as one period; add rows of NaN for the dates between"
         )
     rows = _complete_rows(history.values)
-    logs = np.diff(np.log(history.values[rows]), axis=0)
-    b, sigma = _fit(logs, np.diff(rows) / frequency, history.names)
+    log_prices = np.log(history.values[rows])
+    b, sigma = _fit(np.diff(log_prices, axis=0), np.diff(rows) / frequency, history.names)
+    _check_wandering(log_prices, history.names)
     return Coefficients(_plausible_rate(checked_number("r", r), "r"), b, sigma)
 
 
@@ -127,6 +129,22 @@ def _trading_periods(history: History, periods_per_year: float) -> np.ndarray:
         return every
     weekdays = np.is_busday(history.dates.astype("datetime64[D]"))
     return weekdays if np.isnan(history.values[~weekdays]).all() else every
+
+
+def _check_wandering(log_prices: Table, names: list[str]) -> None:
+    """Warn of a column that does not move as a price does, though all its numbers are positive."""
+    for name, column in zip(names, log_prices.T, strict=True):
+        moves = np.diff(column)
+        # Independent numbers differ by twice their variance; a random walk's steps by far less.
+        is_restless = len(moves) >= _LONG_WALK and moves.var() > _RESTLESS * column.var()
+        has_jump = np.abs(moves).max() > np.log(LARGEST_MOVE)  # That has had its warning.
+        if len(moves) >= _LONG_RUN and (moves.min() >= 0 or moves.max() <= 0):
+            warn(f"prices: column {name} moves only one way; if it is no stock, leave it out")
+        elif is_restless and not has_jump:
+            warn(
+                f"prices: column {name} keeps returning to {np.exp(column.mean()):.3g}; if it "
+                f"holds 1 + each return, subtract 1 and use from_returns"
+            )
 
 
 def _check_units(returns: History, unit: float) -> None:

@@ -16,6 +16,8 @@ from .dates.spellings import interpretations
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_ROWS = 10**8  # An index of larger numbers than this does not count rows.
+
 
 class Frame(NamedTuple):
     """A table with its rows in the order given. Only a pandas table has `labels` for them."""
@@ -78,9 +80,11 @@ def _columns(table: Any, label: str) -> dict[str, "pd.Series"]:
 
 
 def _levels(index: "pd.Index | None", yearly: bool) -> dict[str, "pd.Index"]:
+    """The index's levels by name. One that has none is called "time" if it must hold times."""
     if index is None:
         return {}
-    nameless = "year" if yearly else "index"
+    is_unix_time = index.dtype.kind == "i" and np.asarray(index).min() > _MOST_ROWS
+    nameless = "time" if yearly or is_unix_time else "index"
     return {
         str(name or (f"level {level}" if level else nameless)): index.get_level_values(level)
         for level, name in enumerate(index.names)
