@@ -140,8 +140,11 @@ def scipy_claim(name, **parameters):
     return rq.from_dict(BASE | {"claim": claim}).claim
 
 
-def test_a_scipy_law_by_name():
-    found = scipy_claim("invgauss", mu=0.5, scale=20).quantile(np.array([0.1, 0.9]))
+def test_a_scipy_law_by_name(tmp_path):
+    claim = scipy_claim("invgauss", mu=0.5, scale=20)
+    rq.save(rq.from_dict(BASE).replace(claim=claim), tmp_path / "saved.json")
+    assert eqx.tree_equal(rq.load(tmp_path / "saved.json").claim, claim)
+    found = claim.quantile(np.array([0.1, 0.9]))
     np.testing.assert_allclose(found, stats.invgauss(0.5, scale=20).ppf([0.1, 0.9]), rtol=1e-4)
     for name, parameters, message in [
         ("describe", {}, "must be a distribution of scipy.stats"),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from reference import data_file
+from reference import data_file, problem
 
 import robustq as rq
 
@@ -125,6 +125,20 @@ def test_masked_entries_are_missing_or_refused():
     ):
         with pytest.raises(ValueError, match="1 masked entry"):
             use(masked)
+
+
+def test_a_backtest_reads_its_prices_as_estimation_does():
+    strategy = rq.replicate(rq.solve(problem("paper_base").replace(sigma=0.16, T=0.2)))
+    prices = PRICES[:, 0].copy()
+    prices[7] = prices[6]  # A missing price is the one before.
+    expected = rq.backtest(strategy, prices, periods_per_year=252).terminal
+    masked = np.ma.array(PRICES[:, 0], mask=np.arange(60) == 7)
+    with pytest.warns(UserWarning, match="missing"):
+        found = rq.backtest(strategy, masked, periods_per_year=252).terminal
+    np.testing.assert_allclose(found, expected)
+    newest_first = pd.Series(prices, DATES["text"])[::-1]
+    found = rq.backtest(strategy, newest_first, periods_per_year=252).terminal
+    np.testing.assert_allclose(found, expected)
 
 
 @pytest.mark.parametrize("factor", [100, 0.01, 10])
