@@ -126,7 +126,7 @@ def _values(option: str, text: str) -> Any:
     return np.array([float(_label(value)) for value in values])
 
 
-def _label(value: float) -> str:
+def _label(value: Any) -> str:
     return f"{value:.{_LABEL_DIGITS}g}"
 
 

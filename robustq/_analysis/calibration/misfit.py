@@ -67,10 +67,10 @@ class Misfit:
         self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         self._model, shapes = _recorded_model(problem, solver, observe, tuple(coordinates.shapes))
         self.data = _flat("data", data, shapes, broadcast=False)
-        weights = np.ones_like(self.data) if weights is None else _flat("weights", weights, shapes)
-        _check(self.data, weights)
-        self._counted = weights > 0
-        relative = weights[self._counted] / weights.max()
+        flat = np.ones_like(self.data) if weights is None else _flat("weights", weights, shapes)
+        _check(self.data, flat)
+        self._counted = flat > 0
+        relative = flat[self._counted] / flat.max()
         self._root_weights = np.sqrt(relative / relative.sum())
         self.data_norm = float(np.linalg.norm(self._root_weights * self.data[self._counted]))
         self.eps = float(np.finfo(self.dtype).eps)

@@ -60,7 +60,7 @@ def _field_digests(module: eqx.Module) -> Iterator[str]:
         value = getattr(module, field.name)
         if not _is_later_option(type(module), field):
             yield _digest(value)
-        elif not np.array_equal(value, field.default):
+        elif not np.array_equal(value, np.asarray(field.default)):
             yield _digest([field.name, value])
 
 

@@ -1,0 +1,74 @@
+"""Sweeps, stores and fits of parameters that may be infinite, or must be in order."""
+
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+from reference import problem
+
+import robustq as rq
+from robustq._analysis.sweep.digests import digest_of_values
+
+BASE = problem("paper_alpha_025")
+RHO = np.linspace(0.5, 1.7, 25)
+
+
+def payoffs(solution):
+    return solution.payoff(RHO)
+
+
+@pytest.mark.slow
+def test_a_retention_is_swept_to_infinity_and_fitted_beside_an_infinite_limit(tmp_path):
+    gross = BASE.replace(claim=rq.Loss(rq.Net(rq.Uniform(0, 20))))
+    axes, out = {"retention": [8, 30, np.inf]}, tmp_path / "run.zarr"
+    result = rq.sweep(gross, axes, out=out)
+    xr.testing.assert_identical(rq.sweep(gross, axes, out=out), result)
+    values = result["value"].values
+    assert values[0] > values[1] == pytest.approx(values[2])
+    assert result["value"].sel(retention=np.inf) == pytest.approx(float(rq.solve(gross).value))
+    assert rq.from_dict(json.loads(result.attrs["problem"])).claim.amount.limit == np.inf
+
+    data = payoffs(rq.solve(gross.replace(retention=8)))
+    # Above the greatest loss, the first start has no direction.
+    fit = rq.calibrate(gross.replace(retention=30), payoffs, data, "retention")
+    assert fit.converged and fit.parameters["retention"] == pytest.approx(8)
+
+
+@pytest.mark.slow
+def test_a_compounds_count_is_swept_and_fitted():
+    year = BASE.replace(claim=rq.Loss(rq.Compound(rq.Net(rq.Uniform(0, 4)), count=3)))
+    result = rq.sweep(year, {"count": [2, 3], "dispersion": [0, 0.1]})
+    assert result["value"].loc[3, 0] == pytest.approx(float(rq.solve(year).value))
+    assert result["value"].loc[2, 0] > result["value"].loc[3, 0] > result["value"].loc[3, 0.1]
+    fit = rq.calibrate(year.replace(count=4), payoffs, payoffs(rq.solve(year)), "count", starts=1)
+    assert fit.converged and fit.parameters["count"] == pytest.approx(3)
+
+
+@pytest.mark.slow
+def test_correlations_are_swept_and_fitted_in_order():
+    unknown = BASE.replace(dependence=rq.Correlation())
+    with pytest.warns(UserWarning, match="1 of 4 members failed.*INVALID_INPUT.*best"):
+        result = rq.sweep(unknown, {"worst": [0, 1], "best": [-1, 0.5]})
+    assert result["status"].loc[0, 0.5] == rq.Status.INVALID_INPUT
+    assert result["value"].loc[1, -1] == pytest.approx(float(rq.solve(BASE).value))
+
+    def observe(solution):
+        return payoffs(solution), solution.worst_case, solution.best_case
+
+    for worst, best in [(0.5, -0.2), (0.3, 0.3), (1, 0)]:
+        data = observe(rq.solve(unknown.replace(worst=worst, best=best)))
+        fit = rq.calibrate(unknown, observe, data, ("worst", "best"))
+        assert fit.converged
+        assert list(fit.parameters.values()) == pytest.approx([worst, best], abs=1e-6)
+
+
+def test_each_new_option_changes_a_stores_digest_when_it_is_used():
+    amount, limits = rq.Uniform(0, 20), [rq.ValueAtRisk, rq.ExpectedShortfall]
+    parts = [
+        *(BASE.replace(dependence=each) for each in (None, rq.Correlation(), rq.Correlation(0.5))),
+        *(rq.Floor(1, total=total) for total in (False, True)),
+        *(limit(0.05, 1, total=total) for limit in limits for total in (False, True)),
+        *(rq.Net(amount, **cover) for cover in ({}, {"retention": 5}, {"limit": 5})),
+    ]
+    assert len(set(map(digest_of_values, parts))) == len(parts)
