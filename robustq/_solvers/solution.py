@@ -71,6 +71,9 @@ class AbstractSolver(eqx.Module):
     takes_padding: ClassVar[bool] = True
     """Whether samples may be padded for it, so that those of similar length share its code."""
 
+    def check(self, problem: Problem) -> None:
+        """Raise `ValueError` if the problem's numbers, before they are traced, rule it out."""
+
     @abc.abstractmethod
     def search(self, problem: Problem, log_multiplier: Scalar | None) -> tuple[Any, Array]:
         """Find the optimum, for the budget or for a given multiplier; never differentiated.

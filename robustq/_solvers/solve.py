@@ -86,6 +86,7 @@ def _run(
     check_solver(solver)
     if np.ndim(problem.x):
         raise ValueError("the problem is a batch; solve it with jax.vmap(solve), or use sweep")
+    solver.check(problem)
     solution = solved(problem, multiplier, solver)
     if throw and not isinstance(solution.status, Tracer):
         raise_for(Status(np.asarray(solution.status).item()), problem)

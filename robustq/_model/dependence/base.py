@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._numerics.mixtures import log_sum_exp
 from ..distributions.base import AbstractDistribution
@@ -83,3 +83,7 @@ class AbstractDependence(Part):
         If `utility` is exponential, only `log_moments` will be asked for, and with its γ, so that
         whatever does not depend on the state can be worked out here, once.
         """
+
+    def smooths_claim(self) -> Bool[Array, ""] | None:
+        """Whether V is smooth in z whatever jumps the claim has; None if it never is."""
+        return None

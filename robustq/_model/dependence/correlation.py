@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._numerics.mixtures import log_weighted_sum
 from ..distributions.base import AbstractDistribution
@@ -61,6 +61,9 @@ class Correlation(AbstractDependence):
             "best must not exceed worst, got worst={worst}, best={best}; the higher correlation "
             "is the worse, as losses then come with bad markets",
         )
+
+    def smooths_claim(self) -> Bool[Array, ""]:
+        return (self.worst <= _STEEP_CORRELATION) & (self.best >= -_STEEP_CORRELATION)
 
     def cases(self, claim: AbstractDistribution, utility: AbstractUtility) -> "GaussianCases":
         correlations = jnp.stack([self.worst, self.best])

@@ -16,7 +16,7 @@ from .curve import ShootingCurve
 from .multiplier import Affordability, FirstGuess, MultiplierSearch
 from .results import NEGLIGIBLE_TAIL, Inputs, Results, results_of
 from .scan import ScanPoints
-from .scope import check_scope
+from .scope import check_scope, is_within_scope
 from .system import Flag, Index, System
 
 # The range of scores is [-reach, reach]. At the first reach the normal density is 1e-22, which
@@ -51,7 +51,8 @@ class Shooting(AbstractSolver):
     Choose it for a second opinion: it shares neither grid nor iteration with `ProjectedGradient`,
     and is slower. It needs float64, and has first derivatives. It takes a constant `Floor`, a `Cap`
     and `ValueAtRisk` on the portfolio, and a claim and a kernel that are smooth but for 50 jumps or
-    kinks. Anything else raises a `ValueError` that says why.
+    kinks. Under a `Correlation` within ±0.95 it takes any claim. Anything else raises a
+    `ValueError` that says why.
 
     Args:
         resolution: Multiplies the number of points at which the free curve is searched for dips.
@@ -83,11 +84,18 @@ class Shooting(AbstractSolver):
                     f"Shooting: {name} must be {what} from {low:,} to {high:,}, got {value!r:.80}"
                 )
 
+    def check(self, problem: Problem) -> None:
+        # The structure is checked when `search` is traced. Only a dependence's numbers matter too.
+        if problem.dependence is not None:
+            check_scope(problem)
+
     def search(self, problem: Problem, log_multiplier: Scalar | None) -> tuple[_Found, Array]:
         check_scope(problem)
         system = System.of(problem)
         inputs = Inputs(system, problem.x, log_multiplier)
         is_infinite = system.objective.is_infinite()
+        within_scope = is_within_scope(problem, system.objective)
+        max_trials = jnp.where(within_scope & ~is_infinite, self.max_steps, 0)
 
         @jax.jit
         def search_within(reach: Scalar) -> _Found:
@@ -98,7 +106,7 @@ class Shooting(AbstractSolver):
             guess = FirstGuess.of(points, affordability)
             optimum, converged, trials = MultiplierSearch(
                 system, points, affordability, guess
-            ).optimum(log_multiplier, self.tolerance, jnp.where(is_infinite, 0, self.max_steps))
+            ).optimum(log_multiplier, self.tolerance, max_trials)
             results = results_of(inputs, optimum, affordability, guess, len(problem.constraints))
             return _Found(results, affordability, guess, converged, trials)
 
@@ -115,7 +123,8 @@ class Shooting(AbstractSolver):
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search_within, reach))
             first = _Widening(reach, blank, jnp.array(True))
             found = jax.lax.while_loop(lambda state: state.again, widen, first).found
-        return found, _status(system, found, is_infinite)
+        status = _status(system, found, is_infinite)
+        return found, jnp.where(within_scope, status, Status.INVALID_INPUT.value)
 
     def finish(self, problem: Problem, log_multiplier: Scalar | None, found: _Found) -> Outcome:
         system = System.of(problem)

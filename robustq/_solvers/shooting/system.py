@@ -13,6 +13,7 @@ from ..._model.objective import Objective
 from ..._model.problem import Problem
 from ..._numerics import normal
 from ..solution import Scalar
+from .scope import breaks_to_follow
 
 Vector = Float[Array, " n"]
 Index = Int[Array, ""]
@@ -102,7 +103,7 @@ class System(eqx.Module):
         floors = floors._replace(scores=jnp.where(cash_only, -jnp.inf, floors.scores))
         lowest = jnp.argmin(caps.levels)
         kernel_breaks = kernel.breaks()
-        breaks = [*objective.breaks(), None if kernel_breaks is None else -kernel_breaks]
+        breaks = [*breaks_to_follow(objective), None if kernel_breaks is None else -kernel_breaks]
         return cls(
             objective=objective,
             kernel=kernel,
