@@ -20,33 +20,34 @@ from robustq._cli.output import print_table
 from . import cases
 from .measuring import prepare, seconds
 
-FIRST_SECONDS, WARM_SECONDS = 30, 0.05
 
-
-def _spread(rng: Generator, low: float, high: float, size: int | None = None) -> Any:
-    """Uniform in the logarithm."""
+def _log_uniform(rng: Generator, low: float, high: float, size: int | None = None) -> Any:
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
 def _market(rng: Generator) -> rq.BlackScholes:
     return rq.BlackScholes(
-        rng.uniform(-0.01, 0.06), _spread(rng, 0.03, 0.7), _spread(rng, 0.25, 20)
+        rng.uniform(-0.01, 0.06), _log_uniform(rng, 0.03, 0.7), _log_uniform(rng, 0.25, 20)
     )
 
 
 def _exponentials(rng: Generator, unit: float, terms: int) -> rq.WeightedExponential:
-    return rq.WeightedExponential(_spread(rng, 0.1, 10, terms), _spread(rng, 0.05, 4, terms) / unit)
+    return rq.WeightedExponential(
+        _log_uniform(rng, 0.1, 10, terms), _log_uniform(rng, 0.05, 4, terms) / unit
+    )
 
 
 def _atoms(rng: Generator, unit: float, size: int) -> rq.Empirical:
     """Up to `size` atoms: weightless ones pad the rest, so that one compilation serves all."""
-    weights = _spread(rng, 0.02, 1, size) * (np.arange(size) < _spread(rng, 1.5, 1.5 * size))
+    weights = _log_uniform(rng, 0.02, 1, size) * (
+        np.arange(size) < _log_uniform(rng, 1.5, 1.5 * size)
+    )
     return rq.Empirical(unit * rng.choice([-1, 1]) * rng.lognormal(-0.5, 0.8, size), weights)
 
 
 def _problem(rng: Generator, utility: Any, claim: Any, market: Any, unit: float) -> rq.Problem:
     alpha = rng.choice([0, 1, rng.uniform()], p=[0.15, 0.1, 0.75])
-    return rq.Problem(utility, claim, market, alpha, unit * _spread(rng, 0.03, 6))
+    return rq.Problem(utility, claim, market, alpha, unit * _log_uniform(rng, 0.03, 6))
 
 
 def _constrained(rng: Generator, problem: rq.Problem, least: float = 0) -> rq.Problem:
@@ -57,21 +58,21 @@ def _constrained(rng: Generator, problem: rq.Problem, least: float = 0) -> rq.Pr
         rq.Floor(wealth[0]),
         rq.ValueAtRisk(rng.uniform(0.01, 0.3), wealth[1]),
         rq.ValueAtRisk(rng.uniform(0.1, 0.9), wealth[2]),
-        rq.Cap(max(least, *wealth) + x * _spread(rng, 0.5, 30)),
+        rq.Cap(max(least, *wealth) + x * _log_uniform(rng, 0.5, 30)),
     )
     problem = problem.replace(constraints=constraints)
-    return problem.replace(x=float(rq.minimum_budget(problem)) + x * _spread(rng, 0.02, 1))
+    return problem.replace(x=float(rq.minimum_budget(problem)) + x * _log_uniform(rng, 0.02, 1))
 
 
 def uniform(rng: Generator) -> rq.Problem:
-    unit = _spread(rng, 0.01, 1e4)
+    unit = _log_uniform(rng, 0.01, 1e4)
     low = unit * rng.uniform(-2, 1)
-    claim = rq.Uniform(low, low + unit * _spread(rng, 0.2, 10))
+    claim = rq.Uniform(low, low + unit * _log_uniform(rng, 0.2, 10))
     return _problem(rng, _exponentials(rng, unit, 2), claim, _market(rng), unit)
 
 
 def truncated_normal(rng: Generator) -> rq.Problem:
-    mean, std = rng.uniform(-1, 2), _spread(rng, 0.1, 2)
+    mean, std = rng.uniform(-1, 2), _log_uniform(rng, 0.1, 2)
     low, high = mean + std * rng.uniform([-4, 0.5], [0, 4])
     claim = rq.TruncatedNormal(mean, std, low, high)
     return _problem(rng, _exponentials(rng, 1, 2), claim, _market(rng), 1)
@@ -83,18 +84,37 @@ def atoms(rng: Generator) -> rq.Problem:
 
 def power_constrained(rng: Generator) -> rq.Problem:
     low = rng.uniform(-1, 1)
-    claim = rq.Uniform(low, low + _spread(rng, 0.2, 5))
-    utility = rq.Power(rng.choice([1, _spread(rng, 0.5, 8)], p=[0.2, 0.8]))
+    claim = rq.Uniform(low, low + _log_uniform(rng, 0.2, 5))
+    utility = rq.Power(rng.choice([1, _log_uniform(rng, 0.5, 8)], p=[0.2, 0.8]))
     return _constrained(rng, _problem(rng, utility, claim, _market(rng), 1), max(-low, 0))
 
 
 def kernel_constrained(rng: Generator) -> rq.Problem:
     probabilities = np.r_[0, np.sort(rng.uniform(size=4)), 1]
-    market = rq.Kernel(rq.Tabulated(probabilities, np.sort(_spread(rng, 0.2, 3, 6))))
+    market = rq.Kernel(rq.Tabulated(probabilities, np.sort(_log_uniform(rng, 0.2, 3, 6))))
     return _constrained(rng, _problem(rng, _exponentials(rng, 1, 2), _atoms(rng, 1, 6), market, 1))
 
 
-FAMILIES = (uniform, truncated_normal, atoms, power_constrained, kernel_constrained)
+def net_loss(rng: Generator) -> rq.Problem:
+    gross = rq.Lomax(_log_uniform(rng, 0.8, 4), _log_uniform(rng, 0.2, 3))
+    claim = rq.Loss(rq.Net(gross, retention=_log_uniform(rng, 0.5, 6)))
+    return _problem(rng, _exponentials(rng, 1, 2), claim, _market(rng), 1)
+
+
+def correlated(rng: Generator) -> rq.Problem:
+    best, worst = np.sort(np.tanh(rng.normal(0, 1.5, 2)))
+    return uniform(rng).replace(dependence=rq.Correlation(worst, best))
+
+
+FAMILIES = (
+    uniform,
+    truncated_normal,
+    atoms,
+    power_constrained,
+    kernel_constrained,
+    net_loss,
+    correlated,
+)
 
 
 class Verdict(NamedTuple):
@@ -124,25 +144,18 @@ def check(family: Callable[[Generator], rq.Problem], seed: int) -> Verdict:
     return Verdict(max(found.values()), has_flat_above_zero(second), ", ".join(apart))
 
 
-def _met(holds: bool) -> str:
-    return "met" if holds else "MISSED"
-
-
 def _seconds(problem: rq.Problem) -> float:
     return seconds(lambda: rq.solve(problem, rq.Shooting()).value)
 
 
 def print_speed() -> None:
     """Time the paper's cases. One that shares an earlier one's structure is not compiled again."""
-    rows = [
-        ("Shooting", "first (s)", f"≤ {FIRST_SECONDS}", "warm (ms)", f"≤ {WARM_SECONDS * 1e3:g}")
-    ]
+    rows = [("Shooting", "first (s)", "warm (ms)")]
     for name in cases.CASES:
         if name.startswith("paper"):
             problem = cases.problem(name)
             first, warm = _seconds(problem), statistics.median(_seconds(problem) for _ in range(9))
-            cells = f"{first:.2f}", _met(first <= FIRST_SECONDS), f"{warm * 1e3:.1f}"
-            rows.append((name, *cells, _met(warm <= WARM_SECONDS)))
+            rows.append((name, f"{first:.2f}", f"{warm * 1e3:.1f}"))
     print_table(rows)
 
 
@@ -175,14 +188,11 @@ def print_agreement(seeds: range) -> bool:
         flats, apart = sum(v.has_flat for v in group), sum(bool(v.cause) for v in group)
         largest = max((v.difference for v in group), default=0)
         rows.append((label, len(group), flats, f"{largest:.1e}", apart))
-    _, count, flats, _, apart = rows[-1]
-    rows.append(("target", "500", "a third", f"{TOLERANCE:g}", "0"))
-    rows.append(("", _met(count >= 500), _met(3 * flats >= count), *[_met(apart == 0)] * 2))
     print_table(rows)
     for (family, seed), verdict in verdicts.items():
         if verdict.cause:
             print(f"  {family.__name__}, seed {seed}: {verdict.cause}")
-    return apart == 0
+    return not any(verdict.cause for verdict in verdicts.values())
 
 
 def main() -> int:

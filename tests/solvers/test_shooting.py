@@ -1,6 +1,7 @@
 """Shooting, against the references and the default solver; and `robustq compare`."""
 
 import json
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -17,11 +18,70 @@ from robustq._cli.main import main
 SHOOTING = rq.Shooting()
 # Each further structure takes long to compile; benchmarks/agreement.py runs every case.
 CHOSEN = [name for name in CASES if name.startswith("paper")] + ["floor_cap_var"]
+INSURER = json.loads((Path(__file__).parents[1] / "data" / "insurer.json").read_text())
+STORMS = rq.Loss(rq.Compound(rq.Gamma(2, 1), count=3))
+
+
+def insurer_problem(name):
+    return rq.from_dict(INSURER["cases"][name]["problem"])
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize("name", CHOSEN)
 def test_reference_values(name):
     assert max(agreement.reference_errors(name).values()) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "gamma_loss",
+        slow("lomax_stop_loss"),
+        slow("weibull_layer"),
+        slow("correlated_paper"),
+        slow("correlated_nearly_fully"),
+        slow("correlated_lottery"),
+        slow("rare_storms"),
+    ],
+)
+def test_an_insurers_reference_values(name):
+    case, wanted = insurer_problem(name), INSURER["cases"][name]["expected"]
+    solution = rq.solve(case, SHOOTING)
+    for key in ("multiplier", "value", "certainty_equivalent"):
+        assert getattr(solution, key) == pytest.approx(wanted[key], rel=1e-7), key
+    q = np.array(wanted["quantile"], float)
+    assert np.nanmax(np.abs(solution.quantile(np.array(INSURER["p"])) - q) / (case.x + q)) < 1e-6
+
+
+def test_an_infinite_value_ends_heavy_tails():
+    # The greatest γ is 0.02, and a gamma loss has no exponential moment from 1 / scale on.
+    case = insurer_problem("gamma_loss")
+    solution = rq.solve(case.replace(scale=50), SHOOTING, throw=False)
+    assert solution.status == rq.Status.HEAVY_TAILS
+    assert np.isnan(solution.value)
+
+
+def test_the_range_is_widened_for_a_value_that_lies_far_in_the_tail():
+    # With no wealth the value is a sum of the loss's exponential moments, (1 - γ scale)^-shape.
+    solution = rq.solve(insurer_problem("gamma_loss").replace(scale=40, x=0), SHOOTING)
+    assert solution.value == pytest.approx(-(0.8**-4) - 0.2**-4, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_where_no_stock_is_worth_holding_the_payoff_is_sure():
+    market = rq.MultiAsset(r=0.02, b=[0.01], sigma=[[0.2]], T=1, long_only=True)
+    # Without the mandate this optimist would gamble, even at fair odds.
+    case = problem("paper_alpha_025").replace(market=market, alpha=0.9)
+    solution = rq.solve(case, SHOOTING)
+    np.testing.assert_allclose(solution.quantile(P), case.x * np.exp(0.02), rtol=1e-9)
+    y = (np.arange(100_000) + 0.5) / 100_000 * float(case.claim.high) + case.x * np.exp(0.02)
+    assert solution.value == pytest.approx(float(case.utility(y).mean()), rel=1e-9)
+    worth_holding = case.replace(b=[0.07])
+    first, second = rq.solve(worth_holding), rq.solve(worth_holding, SHOOTING)
+    assert max(compare.differences(first, second).values()) < 1e-7
 
 
 def test_the_slack_is_the_default_solvers():
@@ -83,17 +143,70 @@ def test_constraints_have_the_same_prices_and_the_same_least_budget():
         rq.solve(case.replace(x=0.999 * least), SHOOTING)
 
 
+def test_value_at_risk_is_not_charged_for_the_floor_at_zero():
+    case = problem("floor_cap_var").replace(**{"constraints.0.wealth": -1, "x": 8})
+    solution = rq.solve(case, SHOOTING)
+    assert solution.quantile(0.01) == 0
+    lower, higher = (
+        rq.solve(case.replace(**{"constraints.2.wealth": 8 + h}), SHOOTING).value
+        for h in (-1e-4, 1e-4)
+    )
+    assert solution.shadow_prices[2] == pytest.approx(float(lower - higher) / 2e-4, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, 5])
+def test_a_bounded_kernel_has_a_finite_multiplier_at_the_least_budget(seed):
+    case = agreement.kernel_constrained(np.random.default_rng(seed))
+    least = float(rq.minimum_budget(case))
+    at, near = (rq.solve(case.replace(x=x), SHOOTING) for x in (least, least * (1 + 1e-6)))
+    assert at.cost == pytest.approx(least, rel=1e-9)
+    assert 0 < at.log_multiplier - near.log_multiplier < 1e-4
+
+
+@pytest.mark.slow
+def test_agreement_under_a_utility_with_a_pole():
+    assert [agreement.check(agreement.power_constrained, seed).cause for seed in range(8)] == [
+        ""
+    ] * 8
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
         ({"claim": rq.Empirical(np.arange(51))}, "up to 50 atoms"),
         ({"constraints": [rq.ExpectedShortfall(0.1, 2)]}, "ExpectedShortfall"),
         ({"constraints": [rq.Floor(rq.Uniform(0, 2))]}, "a distribution"),
+        ({"claim": STORMS}, r"Loss\(Compound\(Gamma\)\)"),
+        ({"claim": STORMS, "dependence": rq.Correlation(0.99, 0)}, "does not smooth"),
+        ({"constraints": [rq.Floor(1, total=True)]}, "Floor, which is on total wealth"),
+        ({"constraints": [rq.ValueAtRisk(0.1, 1, total=True)]}, "ValueAtRisk, which is on total"),
+        (
+            {"constraints": [rq.Leverage(1)], "market": rq.BlackScholes(0.02, 0.25, 1, sigma=0.2)},
+            "Leverage",
+        ),
     ],
 )
 def test_what_it_cannot_do_is_refused(changes, cause):
     with pytest.raises(ValueError, match=f"{cause}.*use ProjectedGradient"):
         rq.solve(problem("paper_base").replace(**changes), SHOOTING)
+
+
+@pytest.mark.slow
+def test_a_traced_correlation_that_leaves_a_long_sample_its_jumps_fails():
+    case = problem("paper_base").replace(
+        claim=rq.Empirical(np.arange(60) / 30), dependence=rq.Correlation(0.5, 0)
+    )
+    solutions = jax.vmap(lambda worst: rq.solve(case.replace(worst=worst), SHOOTING))(
+        jnp.array([0.5, 1])
+    )
+    assert solutions.status.tolist() == [rq.Status.SUCCESS, rq.Status.INVALID_INPUT]
+
+
+def test_second_derivatives_are_refused():
+    case = problem("paper_base")
+    with pytest.raises(ValueError, match="first derivatives only"):
+        jax.hessian(lambda x: rq.solve(case.replace(x=x), SHOOTING).value)(7.66)
 
 
 def test_float32_is_refused_with_the_line_to_add():
