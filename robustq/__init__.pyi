@@ -1,6 +1,7 @@
 """The public names, each listed here and nowhere else."""
 
 from . import plot as plot
+from ._analysis.best_mix import best_mix as best_mix
 from ._analysis.calibration import Fit as Fit
 from ._analysis.calibration import calibrate as calibrate
 from ._analysis.pricing import indifference_price as indifference_price

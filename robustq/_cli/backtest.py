@@ -1,6 +1,7 @@
 """`robustq backtest`: trade the optimal strategy on simulated or historical prices."""
 
 import argparse
+import math
 from typing import TYPE_CHECKING, Any
 
 from . import options, pictures
@@ -8,7 +9,7 @@ from .output import number, print_json, print_table
 from .solve import _PROBABILITIES, _percent, _solve
 
 if TYPE_CHECKING:
-    from .._trading.track_record import Backtest
+    from .._trading.result import Backtest
 
 Report = dict[str, Any]
 
@@ -52,11 +53,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from .._solvers.solve import raise_for
     from .._solvers.status import Status
-    from .._trading.backtest import backtest
+    from .._trading.backtest import backtest, dynamics_of
     from .._trading.strategy import replicate
 
     problem = options.read_problem(args)
-    prices = _read_prices(args, stocks=problem.market.dynamics().theta.shape[1])
+    prices = _read_prices(args, stocks=dynamics_of(problem.market).theta.shape[1])
     solution = _solve(problem)
     raise_for(Status(int(solution.status)), problem)
     result = backtest(
@@ -116,6 +117,8 @@ def _report(result: "Backtest", args: argparse.Namespace) -> Report:
         "mean_error": result.error.mean(),
         "worst_error": result.error.min(),
         "turnover": result.turnover.mean(),
+        "max_leverage": result.max_leverage,
+        "exact_max_leverage": result.exact_leverage.max(),
         "cost": args.cost,
         "costs": result.costs.mean(),
         "p": result.p[levels],
@@ -141,6 +144,13 @@ def _print_trading(report: Report, file: str | None) -> None:
         ("  worst", "worst_error", ""),
         ("Turnover", "turnover", "mean money bought and sold"),
         ("Costs", "costs", f"mean loss of terminal wealth, at {_percent(report['cost'])} a trade"),
+    ]
+    meaning = "money in stocks, long plus short, over wealth"
+    if math.isinf(report["max_leverage"]):
+        meaning = "some path held stocks with no wealth left"
+    rows += [
+        ("Greatest leverage", "max_leverage", meaning),
+        ("  as planned", "exact_max_leverage", "without the drift and errors of discrete trading"),
     ]
     print_table([(name, number(report[key], 4), note) for name, key, note in rows], "<><")
 

@@ -1,7 +1,6 @@
 """The moves of prices and of the score between trading dates, simulated or from a history."""
 
 import itertools
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,9 +9,13 @@ from jaxtyping import Float
 
 from .._model.markets.base import Dynamics
 from .._model.markets.history import History, checked_number, read_prices
+from .._model.warning import warn
 
-_TRADING_DAYS = 252
+_TRADING_DAYS, _DAYS_A_YEAR = 252, 365.25
 _STRETCH = 0.02  # A year of daily prices spans a few days less than a year.
+# A history's volatility may differ from the market's by this factor, as calm and wild decades do,
+# and further by this many standard errors of its estimate.
+_VOLATILITY_RATIO, _STANDARD_ERRORS = 1.5, 4
 
 
 class Step(NamedTuple):
@@ -44,6 +47,7 @@ def steps_between(
 
 
 def simulated(steps: list[Step], paths: int, seed: int) -> Moves:
+    """Each step's moves on every path, drawn from their exact law."""
     random = np.random.default_rng(seed)
     for mean, factor in steps:
         yield mean[:, None] + factor @ random.standard_normal((mean.size, paths))
@@ -58,7 +62,9 @@ class Windows(NamedTuple):
 
     @classmethod
     def of(cls, prices: Any, stocks: int, horizon: float, periods_per_year: Any) -> "Windows":
-        history = _without_gaps(read_prices(prices))
+        if periods_per_year is not None:
+            periods_per_year = checked_number("periods_per_year", periods_per_year, above=0)
+        history = _without_missing(read_prices(prices, periods_per_year))
         if len(history.names) != stocks:
             raise ValueError(
                 f"the market has {stocks} stock{'s' * (stocks > 1)}, so prices needs as many "
@@ -81,7 +87,7 @@ class Windows(NamedTuple):
                 f"{frequency:.4g} rows a year; give more frequent prices"
             )
         if abs(length - wanted) > _STRETCH * wanted:
-            _warn(f"the horizon T={horizon:g} is {wanted:.3g} rows of prices, taken as {length}")
+            warn(f"the horizon T={horizon:g} is {wanted:.3g} rows of prices, taken as {length}")
         return cls(np.log(history.values).T, history.names, length)
 
     @property
@@ -99,20 +105,16 @@ class Windows(NamedTuple):
         """Warn of a stock far more or less volatile than the model's; replication then fails."""
         modelled = np.sqrt(sum(np.sum(step.factor[:-1] ** 2, axis=1) for step in steps) / horizon)
         seen = np.sqrt(np.mean(np.diff(self.logs) ** 2, axis=1) * self.length / horizon)
-        allowed = 1.5 + 3 / np.sqrt(self.logs.shape[1])
+        allowed = _VOLATILITY_RATIO + _STANDARD_ERRORS / np.sqrt(2 * self.logs.shape[1])
         for name, actual, assumed in zip(self.names, seen, modelled, strict=True):
             if not assumed / allowed <= actual <= assumed * allowed:
-                _warn(
+                warn(
                     f"column {name} has a volatility of {actual:.1%} a year, but the market has "
                     f"{assumed:.1%}; check sigma and the number of periods per year"
                 )
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
-
-
-def _without_gaps(history: History) -> History:
+def _without_missing(history: History) -> History:
     """From the first complete row to the last; between them a missing price is the one before."""
     missing = np.isnan(history.values)
     if not missing.any():
@@ -121,24 +123,27 @@ def _without_gaps(history: History) -> History:
     kept = slice(complete[0], complete[-1] + 1) if complete.size else slice(0)
     latest = np.maximum.accumulate(np.where(missing, 0, np.arange(len(missing))[:, None]))
     values = np.take_along_axis(history.values, latest, axis=0)[kept]
-    _warn(
+    warn(
         f"prices are missing: {missing[kept].sum()} take the price before, and "
         f"{len(missing) - len(values)} rows at the ends are left out"
     )
     return History(values, history.names, None if history.dates is None else history.dates[kept])
 
 
-def _frequency(history: History, periods_per_year: Any) -> float:
+def _frequency(history: History, periods_per_year: float | None) -> float:
+    """The rows in a year: as stated, or by the dates, or else daily."""
+    by_dates = None
     if history.dates is not None:
         days = np.diff(history.dates) / np.timedelta64(1, "D")
-        if days.max() > 1.5 * np.median(days) + 9:  # Longer than any holiday.
-            _warn(f"the prices skip {days.max():.0f} days, but their rows count as evenly spaced")
-        if periods_per_year is None:
-            return 365.25 / days.mean()
-    if periods_per_year is None:
-        _warn(
+        by_dates = _DAYS_A_YEAR / days.mean()
+        if history.gaps().any():
+            warn(f"the prices skip {days.max():.0f} days, but their rows count as evenly spaced")
+    if periods_per_year is not None:
+        history.check_frequency(periods_per_year)
+        return periods_per_year
+    if by_dates is None:
+        warn(
             f"the prices have no dates, so they are taken as daily, {_TRADING_DAYS} rows a year; "
             f"if they are not, give the periods per year"
         )
-        return _TRADING_DAYS
-    return checked_number("periods_per_year", periods_per_year, above=0)
+    return by_dates or _TRADING_DAYS

@@ -11,6 +11,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._model.distributions.padding import padded
 from .._model.markets.multi_asset import HORIZON_ROUNDING
 from .._numerics.arrays import as_array
 from .._solvers.failure import isolated
@@ -154,11 +155,12 @@ def replicate(solution: Solution) -> Strategy:
     """
     if not isinstance(solution, Solution):
         raise ValueError(f"replicate needs the Solution that solve returns, got {solution!r:.80}")
+    shared = padded(solution)  # So that samples of similar length share compiled code.
     if solution.status.ndim or not is_concrete(solution):
-        return Strategy(solution, *_process_and_payoff(solution))
-    process, scores = _process_and_knots(solution)
+        return Strategy(solution, *_process_and_payoff(shared))
+    process, scores = _process_and_knots(shared)
     with np.errstate(all="ignore"):  # As in JAX, a branch that `where` discards may overflow.
-        payoff = interpolate(solution, np.asarray(scores))  # pyright: ignore[reportArgumentType]
+        payoff = interpolate(shared, np.asarray(scores))  # pyright: ignore[reportArgumentType]
     return Strategy(solution, process, jax.device_put(payoff))
 
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from jaxtyping import ArrayLike
 
+from .._trading.result import Backtest
 from .._trading.strategy import Strategy
-from .._trading.track_record import Backtest
 from . import _style
 from ._solutions import profile
 

@@ -15,7 +15,7 @@ from scipy import stats
 
 import robustq as rq
 from robustq import plot
-from robustq._trading.track_record import Backtest
+from robustq._trading.result import Backtest
 
 
 @pytest.fixture
@@ -169,7 +169,8 @@ def test_a_backtest_by_quantile_and_by_path(ax):
     p, ends = np.array([0.25, 0.5]), np.arange(5.0)
     paths = np.column_stack([np.ones(5), ends])
     result = Backtest(
-        ends - 1, ends, ends, ends, p, stats.norm.ppf(p), (), np.array([0, 2]), paths - 1, paths
+        *(ends - 1, ends, ends, ends, p, stats.norm.ppf(p), ()),
+        *(np.array([0, 2]), paths - 1, paths, ends, ends),
     )
     drawn = lines(plot.backtest(result, ax))
     assert drawn["Traded, on 5 paths"][1].tolist() == [0, 1]

@@ -10,7 +10,7 @@ from strategies import R, merton, merton_shares, one_stock, strategy_for
 
 import robustq as rq
 from robustq._cli.main import main
-from robustq._trading.track_record import breaches
+from robustq._trading.breaches import breaches
 
 
 def history(rows, per_year=12):
@@ -81,9 +81,8 @@ def test_trading_breaks_constraints_that_the_payoff_keeps():
 def test_each_kind_of_constraint_is_measured():
     kinds = [rq.Floor(2), rq.Floor(rq.Uniform(0, 8)), rq.Cap(8), rq.ExpectedShortfall(0.375, 2.2)]
     scores, traded, exact = np.array([[0, -2, 2, 0], [3, 1, 9, 4.5], [4, 2, 8, 4]])
-    found = [
-        row[2:] for row in breaches(one_stock().replace(constraints=kinds), scores, traded, exact)
-    ]
+    problem, wealth = one_stock().replace(constraints=kinds), np.stack([traded, exact])
+    found = [row[2:] for row in breaches(problem, scores, wealth, np.zeros((2, 4)))]
     wanted = [(0, 0, 0, 0), (0, 0.25, 0, 1), (0, 0.25, 0, 1), (0, 0.25, 0, 1)]
     np.testing.assert_allclose(found, [*wanted, (2.2, 5 / 3, 8 / 3, 2.2 - 5 / 3)])
 
