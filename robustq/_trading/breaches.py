@@ -1,5 +1,6 @@
 """How a backtest's paths measure up to the problem's constraints."""
 
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,10 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
-from .._model.constraints import AbstractConstraint, Average, Restriction, ValueAtRisk
+from .._model.constraints import AbstractConstraint, Average, ValueAtRisk, is_total
 from .._model.distributions.base import AbstractDistribution
 from .._model.distributions.padding import padded
-from .._model.markets.base import AbstractMarket
 from .._model.problem import Problem
 from .._numerics import normal
 from .._solvers.feasibility.explanation import describe
@@ -61,7 +61,7 @@ def breaches(
         wealth: Each path's terminal wealth.
         leverage: Each path's greatest leverage.
     """
-    claim, dtype = padded(problem.claim), problem.x.dtype
+    problem, dtype = padded(problem), problem.x.dtype
     # A miss this small, relatively, is within the solver's own tolerance.
     tolerance = float(np.finfo(dtype).eps) ** 0.55
     noise = tolerance * np.maximum(float(problem.x), wealth[1])
@@ -70,13 +70,13 @@ def breaches(
         traded, exact = np.mean(misses > noise, axis=1).tolist()
         return Breach(name, f"share {side}", limit, traded, exact, _mean_miss(misses[0], noise))
 
-    def measure(constraint: AbstractConstraint) -> Breach:
+    def measure(index: int, constraint: AbstractConstraint) -> Breach:
         name = describe(constraint)
         if isinstance(constraint, ValueAtRisk):
-            if getattr(constraint, "total", False):
-                return _total_value_at_risk(name, constraint, claim, wealth + noise)
+            if is_total(constraint):
+                return _total_value_at_risk(name, constraint, problem.claim, wealth + noise)
             return share(name, "below", float(constraint.level), float(constraint.wealth) - wealth)
-        restriction = _restriction(constraint, claim, problem.market)
+        restriction = _restrictions(problem)[index]
         if (floor := restriction.floor) is not None:
             # The payoff dominates a floor's law by exceeding its quantile at each path's own rank.
             bound = in_batches(lambda z: _at_score(floor, z), _POINTS, scores.astype(dtype))
@@ -89,7 +89,8 @@ def breaches(
         depth = _mean_miss(leverage[0] - ratio, tolerance * ratio)
         return Breach(name, "greatest leverage", ratio, *leverage.max(axis=1).tolist(), depth=depth)
 
-    return share("Wealth of 0 or more", "below", 0.0, -wealth), *map(measure, problem.constraints)
+    solvency = share("Wealth of 0 or more", "below", 0.0, -wealth)
+    return solvency, *itertools.starmap(measure, enumerate(problem.constraints))
 
 
 def _mean_miss(misses: np.ndarray, noise: np.ndarray | float) -> float:
@@ -123,11 +124,7 @@ def _total_value_at_risk(
     return Breach(name, "share below", level, traded, exact, depth)
 
 
-@compiled(quick=True)
-def _restriction(
-    constraint: AbstractConstraint, claim: AbstractDistribution, market: AbstractMarket
-) -> Restriction:
-    return constraint.on_portfolio(claim, market)
+_restrictions = compiled(quick=True)(Problem.restrictions)
 
 
 @compiled(quick=True)

@@ -4,40 +4,47 @@ A solver locates kinks only where they matter to the value. A strategy may be as
 state, so panels reach much further, and those that a polynomial does not fit are cut until it does.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from numpy.polynomial import legendre
 
-from .._solvers.solution import Solution, wealth_at_score
+from .._model.constraints import Leverage
+from .._solvers.failure import isolated
+from .._solvers.solution import Solution, knots, wealth_at_score
 from .._solvers.status import Status
 from .concrete import constant, library_of, while_loop
+from .fitting import Edges, Values, fit, nodes_between
 from .payoff import Payoff
-
-Edges = Float[Array, " panels+1"]
-Values = Float[Array, "order+2 panels"]  # At a panel's left end, Gauss nodes and right end.
+from .score import Scalar
 
 LIKELY = 8.25
 """Scores beyond this size have a probability of 1e-16. It keeps edges off 0, where jumps gather."""
 
-# A polynomial fits if it misses the ends of its panel by less than Q rises over this much of the
-# score. A panel is not cut below that width: what lies within it is a kink.
-_SCORE_TOLERANCE = 1e-6
-# It must also miss by less than this share of its rise. Across a kink it misses by some per cent.
-_RISE_TOLERANCE = 1e-3
-# A miss holds about this many roundings of the values, which no cut would remove.
-_ROUNDINGS = 100
-# A panel's ends are probed this share of its half-width inside, on their own side of any jump.
-_INSET = 1e-9
-# In float32, the tolerance in the score and that inset are this many roundings instead.
-_RESOLVABLE = 1e4
 # The score at which Q overflows is located to this share of its size.
 _OVERFLOW_RESOLUTION = 0.02
 # More kinks than this are seldom sought at once.
 _PANELS_CUT_AT_ONCE = 4
+
+
+class Outline(NamedTuple):
+    """What is known of a payoff before it is evaluated."""
+
+    knots: Float[Array, " knots"]  # The solver's grid, with an edge at each jump that it found.
+    max_growth: Scalar | None  # The limit on (dQ/dz) / Q, under a `Leverage`.
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Outline":
+        problem = isolated(solution.problem, solution.success)
+        limits = [
+            each.on_portfolio(problem.claim, problem.market).max_growth
+            for each in problem.constraints
+            if isinstance(each, Leverage)
+        ]
+        max_growth = jnp.where(solution.success, jnp.array(limits).min(), 0) if limits else None
+        return cls(jnp.where(solution.success, knots(solution), 0), max_growth)
 
 
 class _Resolution(NamedTuple):
@@ -48,16 +55,11 @@ class _Resolution(NamedTuple):
     spare_edges: int
 
 
-_USUAL = _Resolution(order=8, width=0.5, growth=2, parts=2, spare_edges=104)
-# A large sample brings so many knots that cubics serve, and that each pass is costly.
-_MANY_KNOTS = 2000
+# The more knots there are, the costlier is a pass. A large sample brings so many that cubics serve.
+_SOME_KNOTS, _MANY_KNOTS = 400, 2000
+_FOR_FEW_KNOTS = _Resolution(order=8, width=0.5, growth=2, parts=2, spare_edges=104)
+_FOR_SOME_KNOTS = _Resolution(order=8, width=0.5, growth=2, parts=4, spare_edges=132)
 _FOR_MANY_KNOTS = _Resolution(order=4, width=1 / 32, growth=1.2, parts=8, spare_edges=224)
-
-
-class _Fit(NamedTuple):
-    coefficients: Float[Array, "order panels"]
-    in_logs: Bool[Array, " panels"]
-    misfit: Float[Array, " panels"]  # The relative error in Q; 0 where a cut would not help.
 
 
 class _Refinement(NamedTuple):
@@ -67,16 +69,17 @@ class _Refinement(NamedTuple):
     done: Bool[Array, ""]
 
 
-def interpolate(solution: Solution, knots: Float[Array, " knots"]) -> Payoff:
+def interpolate(solution: Solution, outline: Outline) -> Payoff:
     """The payoff of `solution`, differentiable as that is; zero after a failed solve.
 
-    The work is done in the library of `knots`, the scores at which the solver found kinks.
+    The work is done in the library that `outline` is in.
     """
-    xp = library_of(knots)
-    resolution = _USUAL if knots.size < _MANY_KNOTS else _FOR_MANY_KNOTS
-    base = _base_edges(resolution, knots.dtype)
-    given = xp.concatenate([base, xp.clip(knots, base[0], base[-1])])
-    refined = _refine(*constant((solution, given)), resolution)
+    xp, count = library_of(outline.knots), outline.knots.size
+    resolution = _FOR_FEW_KNOTS if count < _SOME_KNOTS else _FOR_SOME_KNOTS
+    resolution = resolution if count < _MANY_KNOTS else _FOR_MANY_KNOTS
+    base = _base_edges(resolution, outline.knots.dtype)
+    given = xp.concatenate([base, xp.clip(outline.knots, base[0], base[-1])])
+    refined = _refine(*constant((solution, outline, given)), resolution)
     edges = xp.sort(xp.concatenate([given, refined.cuts]))
 
     # The payoff ends where Q overflows. The panels beyond lose their width, and any derivative.
@@ -86,14 +89,20 @@ def interpolate(solution: Solution, knots: Float[Array, " knots"]) -> Payoff:
     kept = ((left >= low) & (right <= high))[None]
     values = refined.values
     if xp is not np:
-        nodes = xp.where(kept, _nodes_between(edges, resolution.order), 0)
-        values = _with_derivative_of(values, _values(solution, nodes))
+        nodes = xp.where(kept, nodes_between(edges, resolution.order), 0)
+        values = _with_derivative_of(values, _values(solution, outline, nodes))
     edges = xp.where(edges < low, low, xp.where(edges > high, high, edges))
-    fit = _fit(edges, xp.where(kept, values, 0))
-    return Payoff.of(edges, fit.coefficients, fit.in_logs)
+    coefficients, in_logs, _ = fit(edges, xp.where(kept, values, 0), outline.max_growth)
+    payoff = Payoff.of(edges, coefficients, in_logs)
+    if outline.max_growth is None:
+        return payoff
+    # Q has no jumps, so these are errors of interpolation. Where a kink moves, they have a slope.
+    return payoff._replace(jumps=payoff.jumps - constant(payoff.jumps))
 
 
-def _refine(solution: Solution, given: Array, resolution: _Resolution) -> _Refinement:
+def _refine(
+    solution: Solution, outline: Outline, given: Edges, resolution: _Resolution
+) -> _Refinement:
     """Cut the panels that fit worst, until all fit or the spare edges are used up."""
     xp = library_of(given)
     shares = np.arange(1, resolution.parts, dtype=given.dtype) / resolution.parts
@@ -101,9 +110,9 @@ def _refine(solution: Solution, given: Array, resolution: _Resolution) -> _Refin
     def cut_worst(state: _Refinement) -> _Refinement:
         edges = xp.sort(xp.concatenate([given, state.cuts]))
         widths = xp.diff(edges)
-        values = _values(solution, _nodes_between(edges, resolution.order))
+        values = _values(solution, outline, nodes_between(edges, resolution.order))
         overflowing = _overflowing(values)
-        misfit = _fit(edges, xp.where(overflowing, 0, values)).misfit
+        misfit = fit(edges, xp.where(overflowing, 0, values)).misfit
         if resolution is _FOR_MANY_KNOTS:  # Among these the sample's kinks are many, and slight.
             misfit = xp.where(xp.abs(edges[:-1]) > LIKELY - 1, misfit, 0)
         straddles = ~overflowing.all(axis=0) & (widths > _OVERFLOW_RESOLUTION * xp.abs(edges[1:]))
@@ -127,52 +136,33 @@ def _refine(solution: Solution, given: Array, resolution: _Resolution) -> _Refin
     return while_loop(lambda state: ~state.done, cut_worst, start)
 
 
-def _fit(edges: Edges, values: Values) -> _Fit:
-    """The polynomials through `values`, or through their logarithms where those fit better.
-
-    A narrow panel gets its chord. Unlike a polynomial across a kink, that stays monotone, and in
-    logarithms it keeps a limit on leverage.
-    """
-    xp = library_of(edges)
-    limits, widths = np.finfo(values.dtype), xp.diff(edges)
-    tolerance = max(_SCORE_TOLERANCE, _RESOLVABLE * float(limits.eps))
-    positive = (values > 0).all(axis=0)
-    # The first axis of what follows has two entries: for Q, and for log Q.
-    both = xp.stack([values, xp.log(xp.where(positive[None], values, 1))])
-    # Fitting differences from an inner node keeps a flat exactly flat.
-    to_polynomial, to_chord, to_misses = _fitting_matrices(len(values) - 2, values.dtype)
-    differences, offsets = both - both[:, 1:2], both[:, 1:2]
-    polynomials, chords, misses = (
-        xp.einsum("ij,bjp->bip", matrix, differences)
-        for matrix in (to_polynomial, to_chord, to_misses)
-    )
-
-    errors, rises = xp.abs(misses).max(axis=1), xp.abs(both[:, -1] - both[:, 0])
-    # Values within a few digits of underflow are too rough to be judged relatively.
-    sizes = xp.stack([values[-1] + limits.tiny**0.9, xp.ones_like(widths)])
-    noise = _ROUNDINGS * limits.eps * (sizes + xp.abs(both[:, 0]))
-    share = tolerance / xp.clip(widths, min(tolerance / _RISE_TOLERANCE, 1), 1)
-    narrow = widths <= tolerance
-    misfits = xp.where(narrow[None] | (errors <= share[None] * rises + noise), 0, errors / sizes)
-
-    # Where both fit to rounding, the straighter one is the better to continue past the last edge.
-    faults = (
-        xp.where((errors <= noise).all(axis=0)[None], xp.abs(polynomials[:, 2]), errors) / sizes
-    )
-    in_logs = positive & xp.where(narrow, rises[0] > 0, faults[1] < faults[0])
-    constant_term = np.eye(len(to_chord), 1, dtype=values.dtype)[None] * offsets
-    coefficients = constant_term + xp.where(narrow[None, None], chords, polynomials)
-    return _Fit(
-        coefficients=xp.where(in_logs[None], coefficients[1], coefficients[0]),
-        in_logs=in_logs,
-        misfit=xp.where(in_logs, misfits[1], misfits[0]),
-    )
-
-
-def _values(solution: Solution, z: Values) -> Values:
+def _values(solution: Solution, outline: Outline, z: Values) -> Values:
     xp = library_of(z)
     succeeded = xp.asarray(solution.status) == Status.SUCCESS.value
-    return xp.where(succeeded, xp.asarray(wealth_at_score(solution, z)), 0)
+    values = xp.where(succeeded, xp.asarray(wealth_at_score(solution, z)), 0)
+    if outline.max_growth is None:
+        return values
+    return _limited_beyond_grid(values.T.ravel(), z.T.ravel(), outline).reshape(z.T.shape).T
+
+
+def _limited_beyond_grid(
+    values: Float[Array, " n"], z: Float[Array, " n"], outline: Outline
+) -> Float[Array, " n"]:
+    """`values` at rising `z`, changed where they grow too fast outside the solver's grid.
+
+    The solver imposes the limit between its nodes, which cover all but 1e-20 of the probability.
+    The limit says that log Q - max_growth · z never rises, so beyond them that is replaced by its
+    least value so far, or by its greatest going down.
+    """
+    xp, limits = library_of(z), np.finfo(z.dtype)
+    trend = outline.max_growth * z  # pyright: ignore[reportOptionalOperand]
+    detrended = xp.log(xp.maximum(values, limits.tiny)) - trend
+    below, above = z < outline.knots[0], z > outline.knots[-1]
+    lowered = xp.minimum.accumulate(xp.where(above, detrended, limits.max))
+    raised = xp.maximum.accumulate(xp.where(below, detrended, limits.min)[::-1])[::-1]
+    changed = (above & (lowered < detrended)) | (below & (raised > detrended))
+    limited = xp.exp(xp.where(changed, xp.where(above, lowered, raised) + trend, 0))
+    return xp.where(changed, limited, values)
 
 
 def _overflowing(values: Values) -> Bool[Array, "order+2 panels"]:
@@ -189,29 +179,6 @@ def _with_derivative_of(value: Array, equal: Array) -> Array:
 @_with_derivative_of.defjvp
 def _derivative_of_equal(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
     return _with_derivative_of(*primals), tangents[1]
-
-
-def _nodes_between(edges: Edges, order: int) -> Values:
-    shares = ((_nodes(order, edges.dtype) + 1) / 2).astype(edges.dtype)
-    return edges[None, :-1] + shares[:, None] * (edges[1:] - edges[:-1])[None]
-
-
-@functools.cache
-def _nodes(order: int, dtype: np.dtype) -> Float[np.ndarray, " order+2"]:
-    """The Gauss nodes on [-1, 1], which a polynomial goes through, and the ends, which test it."""
-    end = 1 - max(_INSET, _RESOLVABLE * float(np.finfo(dtype).eps))
-    return np.r_[-end, legendre.leggauss(order)[0], end]
-
-
-@functools.cache
-def _fitting_matrices(order: int, dtype: np.dtype) -> list[np.ndarray]:
-    """From values at `_nodes` to the polynomial, the chord, and the former's misses at the ends."""
-    powers, ends = np.vander(_nodes(order, dtype), order, increasing=True), [0, -1]
-    polynomial, chord = np.zeros((2, order, order + 2))
-    polynomial[:, 1:-1] = np.linalg.inv(powers[1:-1])
-    chord[:2, ends] = np.linalg.inv(powers[ends, :2])
-    misses = powers[ends] @ polynomial - np.eye(order + 2)[ends]
-    return [matrix.astype(dtype) for matrix in (polynomial, chord, misses)]
 
 
 def _base_edges(resolution: _Resolution, dtype: np.dtype) -> Float[np.ndarray, " edges"]:

@@ -15,12 +15,12 @@ from .._model.distributions.padding import padded
 from .._model.markets.multi_asset import HORIZON_ROUNDING
 from .._numerics.arrays import as_array
 from .._solvers.failure import isolated
-from .._solvers.solution import Solution, knots
+from .._solvers.solution import Solution
 from .._solvers.status import Status
 from .._xla.compiled import compiled
 from .._xla.tracing import is_concrete
 from .concrete import in_batches, library_of
-from .interpolation import interpolate
+from .interpolation import Outline, interpolate
 from .payoff import Payoff
 from .score import MarketAtTime, Scalar, ScoreProcess
 
@@ -158,24 +158,24 @@ def replicate(solution: Solution) -> Strategy:
     shared = padded(solution)  # So that samples of similar length share compiled code.
     if solution.status.ndim or not is_concrete(solution):
         return Strategy(solution, *_process_and_payoff(shared))
-    process, scores = _process_and_knots(shared)
+    process, outline = _process_and_outline(shared)
     with np.errstate(all="ignore"):  # As in JAX, a branch that `where` discards may overflow.
-        payoff = interpolate(shared, np.asarray(scores))  # pyright: ignore[reportArgumentType]
+        payoff = interpolate(shared, jax.tree.map(np.asarray, outline))
     return Strategy(solution, process, jax.device_put(payoff))
 
 
 @compiled(quick=True)
-def _process_and_knots(solution: Solution) -> tuple[ScoreProcess, Float[Array, " knots"]]:
+def _process_and_outline(solution: Solution) -> tuple[ScoreProcess, Outline]:
     market = isolated(solution.problem.market, solution.success)
-    return ScoreProcess.of(market), jnp.where(solution.success, knots(solution), 0)
+    return ScoreProcess.of(market), Outline.of(solution)
 
 
 @compiled
 def _process_and_payoff(solution: Solution) -> tuple[ScoreProcess, Payoff]:
     if solution.status.ndim:
         return eqx.filter_vmap(_process_and_payoff)(solution)
-    process, scores = _process_and_knots(solution)
-    return process, interpolate(solution, scores)
+    process, outline = _process_and_outline(solution)
+    return process, interpolate(solution, outline)
 
 
 def _require(name: str, array: Array, low: float, high: float, allowed: str) -> None:

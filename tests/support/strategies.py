@@ -30,7 +30,7 @@ def strategy_for(problem):
 
 
 def limited(**changes):
-    """A power investor under a limit on leverage, in three stocks; the second is best sold short."""
+    """A power investor under a limit on leverage, in three stocks; one is best sold short."""
     sigma = [[0.2, 0, 0], [0.18, 0.173494, 0], [0.05, 0.034583, 0.137128]]
     market = rq.MultiAsset(0.02, [0.09, 0.05, 0.06], sigma, 1, long_only=True, mix=[1, 1, 1])
     problem = rq.Problem(rq.Power(2), rq.Constant(0), market, 0, 100, [rq.Leverage(1)])
