@@ -15,12 +15,32 @@ _MOST = 10  # lines of text; more would hide the points
 
 
 def fit(fit: Fit, ax: "Axes | None" = None) -> "Axes":
-    """Each observation against its fitted value, with the parameters and their standard errors."""
+    """Each observation against its fitted value, with the parameters and their standard errors.
+
+    Args:
+        fit: What `calibrate` returns.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> def observe(solution):
+        ...     return solution.quantile([0.7, 0.9])
+        >>> fit = rq.calibrate(problem, observe, observe(rq.solve(problem)), ["theta"])
+        >>> print(rq.plot.fit(fit).get_xlabel())
+        Fitted value
+    """
     if not isinstance(fit, Fit):
         raise ValueError(f"this needs the Fit that calibrate returns, got {fit!r:.80}")
     ax = _style.axes(ax)
     fitted, data = np.asarray(fit.fitted), np.asarray(fit.data)
-    dots = {"marker": "o", "markersize": 4, "linestyle": "none", "rasterized": data.size > 2500}
+    dots = {
+        "marker": "o",
+        "markersize": 4,
+        "linestyle": "none",
+        "rasterized": data.size > _style.MOST_SHAPES,
+    }
     _style.curve(ax, fitted, data, "Observations", **dots)
     ax.plot(fitted, fitted, color=_style.GUIDE, linewidth=1, label="A perfect fit", zorder=1.5)
     lines = list(_estimates(fit))

@@ -24,8 +24,21 @@ def sensitivities(
 ) -> "Axes":
     """The result of `sensitivities`, as a bar for each number.
 
-    For the derivatives of `solution.quantile(p)` or `solution.payoff(rho)`, pass the same `p` or
-    `rho` to get a curve for each parameter. Many numbers without either are drawn by position.
+    Many numbers, with neither `p` nor `rho`, are drawn as curves by their position.
+
+    Args:
+        derivatives: The dictionary that `robustq.sensitivities` returns.
+        ax: The axes to draw on; by default those of a new figure.
+        p: For derivatives of `solution.quantile(p)`, the same `p`: each parameter gets a curve.
+        rho: Likewise, for derivatives of `solution.payoff(rho)`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = rq.plot.sensitivities({"alpha": 0.13, "theta": 9.2, "x": 1.1})
+        >>> print(len(ax.patches), "bars")
+        3 bars
     """
     arrays = dict(_arrays(derivatives))
     if p is not None and rho is not None:
@@ -46,7 +59,9 @@ def sensitivities(
     ax, order = _style.axes(ax), np.argsort(x)
     ax.axhline(0, color=_style.FAINT, linewidth=1)
     for name, row in rows.items():
-        _style.curve(ax, x[order], row[order], name, marker="." if x.size <= 30 else None)
+        _style.curve(
+            ax, x[order], row[order], name, marker="." if x.size <= _style.MOST_MARKERS else None
+        )
     if points is None:
         return _style.finish(ax, "Position in the result", "Derivative", "With respect to")
     xlabel = _style.KERNEL if p is None else _style.PROBABILITY

@@ -1,9 +1,8 @@
 """Pictures of one solution: its payoff, its quantile and its slack."""
 
 import itertools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +10,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._analysis.summary import binding
 from .._model.constraints import Restriction
+from .._model.distributions.padding import padded
+from .._model.problem import Problem
 from .._numerics import normal
 from .._solvers.feasibility.explanation import describe
 from .._solvers.solution import Solution, wealth_at_score
 from .._solvers.solve import solve
+from .._solvers.splits.optimum import problem_at_split
+from .._xla.compiled import compiled
 from . import _style
 
 if TYPE_CHECKING:
@@ -24,6 +27,9 @@ Vector = Float[np.ndarray, " points"]
 
 # From p = 0.001 to 0.999, less than a pixel apart, so that a jump is drawn upright.
 _SCORES = np.linspace(-3.09, 3.09, 2000)
+# Two values of Q count as equal within this many roundings.
+_ROUNDINGS = 8
+_BAND: dict[str, Any] = {"linewidth": 8, "solid_capstyle": "butt", "zorder": 1.5}
 
 
 class Bound(NamedTuple):
@@ -31,6 +37,7 @@ class Bound(NamedTuple):
 
     wealth: Array
     on_average: bool = False
+    max_growth: Array | None = None  # A limit on leverage bounds (dQ/dz) / Q instead.
 
 
 class Profile(NamedTuple):
@@ -49,9 +56,20 @@ def payoff(
     label: str | None = None,
     rho: ArrayLike | None = None,
 ) -> "Axes":
-    """Terminal wealth against the pricing kernel ρ.
+    """Terminal wealth against the pricing kernel ρ: what the portfolio pays in each state.
 
-    The curve goes through the points `rho`; by default, all but 0.1% of states at each end.
+    Args:
+        solution: One successful solution.
+        ax: The axes to draw on; by default those of a new figure.
+        label: The curve's name in the legend, for drawing several on the same axes.
+        rho: The points of the curve; by default, all but 0.1% of states at each end.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> print(rq.plot.payoff(rq.solve(problem)).get_ylabel())
+        Terminal wealth
     """
     if rho is None:
         _, points, wealth, _ = profile(solution)
@@ -69,12 +87,28 @@ def payoff(
 
 
 def quantile(solution: Solution, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
-    """The quantile Q(p), with a band on its flats and a dashed line for each binding constraint."""
+    """The law of terminal wealth as its quantile Q(p), with its flats and binding constraints.
+
+    A grey band marks a flat, a dashed line the bound of a constraint, and a coloured band the
+    outcomes in which a limit on leverage binds.
+
+    Args:
+        solution: One successful solution.
+        ax: The axes to draw on; by default those of a new figure.
+        label: The curve's name in the legend.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> print(rq.plot.quantile(rq.solve(problem)).get_xlabel())
+        Probability p
+    """
     shape = profile(solution)
     ax = _style.axes(ax)
-    _style.curve(ax, shape.p, shape.wealth, label)
+    curve = _style.curve(ax, shape.p, shape.wealth, label)
     if (flat := _flats(shape)).any():
-        band = {"color": _style.FAINT, "linewidth": 8, "solid_capstyle": "butt", "zorder": 1.5}
+        band = _BAND | {"color": _style.FAINT}
         ax.plot(shape.p, np.where(flat, shape.wealth, np.nan), label="Flat", **band)
     binds = binding(solution, lambda problem: solve(problem, throw=False))
     marked = itertools.compress(zip(solution.problem.constraints, shape.bounds, strict=True), binds)
@@ -83,18 +117,36 @@ def quantile(solution: Solution, ax: "Axes | None" = None, *, label: str | None 
         line = {"color": _style.GUIDE, "linestyle": dashes, "linewidth": 1.2, "label": name}
         if bound.on_average:
             line |= {"marker": "D", "markevery": np.flatnonzero(~np.isnan(bound.wealth))[-1:]}
-        ax.plot(shape.p, bound.wealth, **line)
+        if bound.max_growth is None:
+            ax.plot(shape.p, bound.wealth, **line)
+        else:
+            band = _BAND | {"color": curve.get_color(), "alpha": 0.25, "label": name}
+            ax.plot(shape.p, _ramps(shape.wealth, float(bound.max_growth)), **band)
     _style.widen(ax, "y")
     return _style.finish(ax, _style.PROBABILITY, f"{_style.WEALTH} Q(p)", corner="upper left")
 
 
 def slack(solution: Solution, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
-    """The slack G(p) of the optimality conditions, which is zero wherever Q rises."""
+    """The slack G(p) of the optimality conditions, in units of utility. It shows why Q is level.
+
+    Args:
+        solution: One successful solution.
+        ax: The axes to draw on; by default those of a new figure.
+        label: The curve's name in the legend.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> print(rq.plot.slack(rq.solve(problem)).get_ylabel())
+        Slack G(p)
+    """
     p = profile(solution).p
     values = np.asarray(solution.slack(p))
     ax = _style.axes(ax)
-    underflows = solution.multiplier == 0 and np.isfinite(solution.log_multiplier)
-    if np.isfinite(values).all() and np.isfinite(solution.multiplier) and not underflows:
+    multiplier = float(solution.multiplier)
+    underflows = multiplier == 0 and np.isfinite(solution.log_multiplier)
+    if np.isfinite(values).all() and np.isfinite(multiplier) and not underflows:
         line = _style.curve(ax, p, values, label)
         ax.fill_between(p, values, color=line.get_color(), alpha=0.15, linewidth=0)
     else:
@@ -105,8 +157,10 @@ def slack(solution: Solution, ax: "Axes | None" = None, *, label: str | None = N
 
 def profile(solution: Solution) -> Profile:
     """The points that pictures of `solution` go through; `ValueError` if there are none."""
-    found = _evaluate(solution, jnp.asarray(_SCORES, _checked(solution).value.dtype))
-    return Profile(*jax.tree.map(np.asarray, found))
+    z = _SCORES.astype(_checked(solution).value.dtype)
+    found = _states_and_bounds(padded(problem_at_split(solution)), z)  # pyright: ignore
+    p, rho, bounds = jax.tree.map(np.asarray, found)
+    return Profile(p, rho, np.asarray(wealth_at_score(solution, z)), bounds)  # pyright: ignore
 
 
 def _checked(solution: Solution) -> Solution:
@@ -121,12 +175,10 @@ def _checked(solution: Solution) -> Solution:
     return solution
 
 
-@eqx.filter_jit
-def _evaluate(solution: Solution, z: Array) -> tuple[Array, Array, Array, list[Bound]]:
-    problem = solution.problem
+@compiled(quick=True)
+def _states_and_bounds(problem: Problem, z: Array) -> tuple[Array, Array, list[Bound]]:
     rho = problem.market.kernel().prepared().at_score(-z)
-    bounds = [_bound(constraint.restriction(), z) for constraint in problem.constraints]
-    return normal.cdf(z), rho, wealth_at_score(solution, z), bounds
+    return normal.cdf(z), rho, [_bound(restriction, z) for restriction in problem.restrictions()]
 
 
 def _bound(restriction: Restriction, z: Array) -> Bound:
@@ -136,14 +188,28 @@ def _bound(restriction: Restriction, z: Array) -> Bound:
     if restriction.average is not None:
         weight, least = restriction.average
         return Bound(jnp.where(weight.at_score(z) > 0, least, jnp.nan), on_average=True)
-    return Bound(jnp.broadcast_to(jnp.asarray(restriction.cap), z.shape))
+    if restriction.cap is not None:
+        return Bound(jnp.broadcast_to(restriction.cap, z.shape))
+    return Bound(jnp.full_like(z, jnp.nan), max_growth=restriction.max_growth)
+
+
+def _ramps(wealth: Vector, max_growth: float) -> Vector:
+    """`wealth` where it grows as fast as a limit on leverage lets it, and NaN elsewhere."""
+    steepest = wealth[:-1] * np.exp(max_growth * np.diff(_SCORES))
+    rounding = _ROUNDINGS * float(np.finfo(wealth.dtype).eps)
+    return np.where(_ends_of(wealth[1:] >= steepest * (1 - rounding)), wealth, np.nan)
+
+
+def _ends_of(steps: Bool[np.ndarray, " points-1"]) -> Bool[np.ndarray, " points"]:
+    """The points on either side of the chosen steps between them."""
+    return np.append(steps, False) | np.append(False, steps)
 
 
 def _flats(shape: Profile) -> Bool[np.ndarray, " points"]:
     """The points of the stretches where Q stays level above zero, and not on a bound."""
-    rounding = 4 * np.finfo(shape.wealth.dtype).eps * shape.wealth
+    rounding = _ROUNDINGS * np.finfo(shape.wealth.dtype).eps * shape.wealth
     level = np.abs(np.diff(shape.wealth)) <= rounding[1:]
-    flat = (np.append(level, False) | np.append(False, level)) & (shape.wealth > 0)
+    flat = (_ends_of(level)) & (shape.wealth > 0)
     for bound in shape.bounds:
         flat &= bound.on_average | ~(np.abs(shape.wealth - bound.wealth) <= rounding)
     # Without a gap, two flats that a jump parts would be joined by a band.

@@ -16,6 +16,13 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 DASHES = ("--", ":", "-.", (0, (8, 2, 1, 2, 1, 2)))
 GUIDE, FAINT = "0.25", "0.8"
 
+MOST_MARKERS = 30
+"""A curve through more points than this is drawn without a mark on each."""
+MOST_SHAPES = 2500
+"""More dots or cells than this are drawn as pixels, or a PDF would hold a shape for each."""
+# On a linear scale, the low end of a range wider than this factor is within a few pixels of zero.
+_WIDE_RANGE = 200
+
 PROBABILITY = "Probability p"
 KERNEL = "Pricing kernel ρ (low in good markets)"
 WEALTH = "Terminal wealth"
@@ -58,7 +65,7 @@ def widen(ax: "Axes", *directions: str) -> None:
     """Give a logarithmic scale to each direction whose data are positive and span decades."""
     for direction in directions:
         low, high = getattr(ax.dataLim, f"interval{direction}")
-        if 0 < 200 * low < high:
+        if 0 < _WIDE_RANGE * low < high:
             ax.set(**{f"{direction}scale": "log"})
 
 

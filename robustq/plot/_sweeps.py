@@ -11,11 +11,30 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
+# A value this small, beside the largest, has no sign.
+_ROUNDING = 1e-9
+# More names than this along an axis would overlap.
+_MOST_TICKS = 12
+# An axis is logarithmic if it spans this factor, and its widest gap then shrinks to this share.
+_LEAST_LOGARITHMIC_RANGE, _CLEARLY_LESS = 10, 0.9
+
 
 def sweep(result: "xr.DataArray", ax: "Axes | None" = None, *, x: str | None = None) -> "Axes":
     """One variable of a sweep as curves along the axis `x`, one for each value of any other axis.
 
-    By default `x` is `p` if there is one, and else the longest axis. A failed member is a gap.
+    Args:
+        result: One variable of what `robustq.sweep` returns, with one or two axes. A failed member
+            is a gap.
+        ax: The axes to draw on; by default those of a new figure.
+        x: The name of the axis that runs across; by default `p`, or else the longest.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = rq.sweep(problem, {"alpha": [0, 1], "x": [5, 10, 15]})
+        >>> print(len(rq.plot.sweep(result["certainty_equivalent"]).lines), "curves")
+        2 curves
     """
     result = _variable(result, (1, 2))
     if x is None:
@@ -24,7 +43,7 @@ def sweep(result: "xr.DataArray", ax: "Axes | None" = None, *, x: str | None = N
     ax = _style.axes(ax)
     other = next((name for name in result.dims if name != along), None)
     positions, rows = _positions(ax, "x", result[x].values), result.transpose(..., along).values
-    style = {"marker": "o", "markersize": 3} if positions.size <= 30 else {}
+    style = {"marker": "o", "markersize": 3} if positions.size <= _style.MOST_MARKERS else {}
     if not _is_numeric(result[x].values):
         style = {"marker": "o", "linestyle": "none"}
     if other is None:
@@ -40,9 +59,21 @@ def sweep(result: "xr.DataArray", ax: "Axes | None" = None, *, x: str | None = N
 
 
 def heatmap(result: "xr.DataArray", ax: "Axes | None" = None, *, x: str | None = None) -> "Axes":
-    """One variable of a sweep over two axes, with `x`, by default the first, running across.
+    """One variable of a sweep over two axes, in colours. Choose it when both have many values.
 
-    Values of both signs get colours that part at zero. A failed member is grey.
+    Args:
+        result: One variable of what `robustq.sweep` returns. Values of both signs get colours that
+            part at zero, and a failed member is grey.
+        ax: The axes to draw on; by default those of a new figure.
+        x: The name of the axis that runs across; by default the first.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = rq.sweep(problem, {"alpha": [0, 1], "x": [5, 10, 15]})
+        >>> print(rq.plot.heatmap(result["certainty_equivalent"], x="x").get_xlabel())
+        x
     """
     result = _variable(result, (2,))
     x = str(result.dims[0]) if x is None else x
@@ -53,14 +84,14 @@ def heatmap(result: "xr.DataArray", ax: "Axes | None" = None, *, x: str | None =
 
     values = np.ma.masked_invalid(result.transpose(up, across).values.astype(float))
     known = values.filled(0)
-    signed = min(known.max(), -known.min()) > 1e-9 * np.abs(known).max()  # by more than rounding
+    signed = min(known.max(), -known.min()) > _ROUNDING * np.abs(known).max()
     mesh = ax.pcolormesh(
         _edges(ax, "x", result[x].values),
         _edges(ax, "y", result[up].values),
         values,
         cmap=colormaps["RdBu_r" if signed else "viridis"].with_extremes(bad="0.6"),
         norm=colors.CenteredNorm() if signed else None,
-        rasterized=values.size > 2500,  # or a PDF would hold a shape for each cell
+        rasterized=values.size > _style.MOST_SHAPES,
     )
     ax.figure.colorbar(mesh, ax=ax, label=_style.plain(_name(result)))
     _title(ax, result)
@@ -105,17 +136,18 @@ def _is_numeric(values: "np.ndarray | xr.DataArray") -> bool:
 
 def _is_geometric(values: np.ndarray) -> bool:
     """Whether rising `values` are spread more evenly on a logarithmic scale, and span a lot."""
-    if values.size < 3 or not 0 < 10 * values[0] <= values[-1]:
+    if values.size < 3 or not 0 < _LEAST_LOGARITHMIC_RANGE * values[0] <= values[-1]:
         return False
     linear, logarithmic = np.diff(values), np.diff(np.log(values))
-    return bool(logarithmic.max() / logarithmic.sum() < 0.9 * linear.max() / linear.sum())
+    widest_gap = linear.max() / linear.sum()
+    return bool(logarithmic.max() / logarithmic.sum() < _CLEARLY_LESS * widest_gap)
 
 
 def _positions(ax: "Axes", direction: str, values: np.ndarray) -> np.ndarray:
     """Where `values` lie in that direction, which gets the scale or the ticks that suit them."""
     if not (_is_numeric(values) and np.isfinite(values).all()):
         places = np.arange(values.size, dtype=float)
-        step = -(-values.size // 12)
+        step = -(-values.size // _MOST_TICKS)
         names = [_style.plain(_text(value)) for value in values[::step]]
         getattr(ax, f"set_{direction}ticks")(places[::step], names)
         return places

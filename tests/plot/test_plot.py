@@ -12,6 +12,7 @@ import xarray as xr
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from scipy import stats
+from strategies import one_stock
 
 import robustq as rq
 from robustq import plot
@@ -97,6 +98,31 @@ def test_holdings_pass_through_those_of_today(ax):
     stock = reference.expected("paper_base")["exposure"] * 0.25 / 0.2
     np.testing.assert_allclose(lines(ax)["Today"].ravel(), [7.66, stock], rtol=1e-6)
     assert legend(ax) == ["t = 0", "t = 0.5", "Today", "Borrowing above this"]
+
+
+def test_a_limit_on_leverage_is_marked_where_it_binds(ax):
+    solution = rq.solve(one_stock().replace(constraints=[rq.Leverage(2), rq.ValueAtRisk(0.1, 6.5)]))
+    plot.quantile(solution, ax)
+    assert legend(ax) == ["Leverage(ratio=2) binds", "ValueAtRisk(level=0.1, wealth=6.5) binds"]
+    p, ramps = lines(ax)["Leverage(ratio=2) binds"]
+    # Wealth grows at the limit up to the guaranteed 6.5, stays there a while, and grows again.
+    assert not np.isnan(ramps[(p < 0.1) | (p > 0.5)]).any()
+    assert np.isnan(ramps[(p > 0.11) & (p < 0.3)]).all()
+    drawn = lines(plot.holdings(rq.replicate(solution), Figure().add_subplot(), t=0))
+    wealth, limit = drawn["Leverage(ratio=2)"]
+    np.testing.assert_allclose(limit, 2 * wealth)
+
+
+@pytest.mark.slow
+def test_a_total_value_at_risk_is_drawn_as_the_floor_that_it_puts_on_the_portfolio(ax):
+    solvency = rq.ValueAtRisk(0.005, 35, total=True)
+    problem = one_stock(x=100, gammas=[0.005, 0.02]).replace(
+        claim=rq.Loss(rq.Gamma(4, 5)), constraints=[solvency], dependence=rq.Correlation(0.5, 0)
+    )
+    plot.quantile(solution := rq.solve(problem), ax)
+    (floor,) = (line[1] for name, line in lines(ax).items() if "total=True" in name)
+    assert np.nanmax(floor) == pytest.approx(float(solution.quantile(0.01)))
+    assert np.nanmax(floor) >= 35 + stats.gamma.isf(0.005, 4, scale=5) - 1e-9
 
 
 def grid(**axes):

@@ -46,6 +46,12 @@ def test_a_history_is_traded_as_a_ledger_would_trade_it():
         cash = 7.66 * np.exp(0.02) - (bought + 0.01 * np.abs(bought)) @ np.exp(0.02 * (1 - t))
         assert result.terminal[start] == pytest.approx(cash, abs=1e-3)
         assert result.turnover[start] == pytest.approx(np.abs(bought).sum(), rel=1e-4)
+        # Just after each trade and just before the next, with the costs so far paid.
+        paid = np.cumsum((bought + 0.01 * np.abs(bought))[:-1] * np.exp(-0.02 * t[:-1]))
+        stocks = stock[:, 0] * np.array([np.ones(12), path[1:] / path[:-1]])
+        wealth = stocks + (7.66 - paid) * np.exp(0.02 * np.array([t[:-1], t[1:]]))
+        leverage = np.max(stocks / wealth) if wealth.min() > 0 else np.inf
+        assert result.leverage[start] == pytest.approx(leverage, rel=1e-3)
         assert result.target[start] == pytest.approx(float(strategy.solution.payoff(rho[-1])))
 
 
@@ -85,6 +91,23 @@ def test_each_kind_of_constraint_is_measured():
     found = [row[2:] for row in breaches(problem, scores, wealth, np.zeros((2, 4)))]
     wanted = [(0, 0, 0, 0), (0, 0.25, 0, 1), (0, 0.25, 0, 1), (0, 0.25, 0, 1)]
     np.testing.assert_allclose(found, [*wanted, (2.2, 5 / 3, 8 / 3, 2.2 - 5 / 3)])
+
+
+def test_constraints_on_total_wealth_are_measured_under_the_worst_dependence():
+    # Paths that end evenly between 10 and 20, or at 14, beside a loss that is even from 0 to 4.
+    paths = 2000
+    wealth = np.stack([10 + 10 * np.arange(paths) / paths, np.full(paths, 14.0)])
+    limits = [
+        rq.Floor(7, total=True),
+        rq.ExpectedShortfall(0.5, 10, total=True),
+        rq.ValueAtRisk(0.1, 9, total=True),
+    ]
+    problem = one_stock(low=-4, high=0).replace(constraints=limits)
+    floor, shortfall, at_risk = breaches(problem, np.zeros(paths), wealth, 0 * wealth)[1:]
+    np.testing.assert_allclose(floor[2:], [0, 0.1, 0, 0.5], atol=5e-3)
+    np.testing.assert_allclose(shortfall[2:], [10, 12.5 - 3, 14 - 3, 0.5], atol=5e-3)
+    # Each path below 13 can be given a loss that takes it below 9, and the 10% level is at 11 - 4.
+    np.testing.assert_allclose(at_risk[2:], [0.1, 0.3, 0, 2], atol=5e-3)
 
 
 def test_without_a_reward_for_risk_the_bond_is_held():
@@ -153,6 +176,8 @@ def test_the_command_reports_what_the_function_finds(file, tmp_path, capsys):
     assert main([*arguments, "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert report["rms_error"] == pytest.approx(result.rms_error)
+    assert report["exact_max_leverage"] == pytest.approx(result.exact_leverage.max())
+    assert report["max_leverage"] is None and result.max_leverage == np.inf
     assert report["costs"] == pytest.approx(result.costs.mean())
     assert report["quantile"] == pytest.approx(np.quantile(result.terminal, report["p"]))
     assert main([*arguments, "--plot", str(tmp_path / "backtest.png")]) == 0
