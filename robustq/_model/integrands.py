@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._numerics.mixtures import log_sum_exp, scaled_terms, total
+from .._xla.logarithm import log
 from .dependence.base import AbstractCases, Conditional, Vector
 from .utilities import AbstractUtility, Expectation, WeightedExponential
 
@@ -145,7 +146,7 @@ class GeneralIntegrand(AbstractIntegrand):
         ]
         shares, log_scale = scaled_terms(self.weights, [case[0] for case in cases])
         aversion = total(share * case[1] for share, case in zip(shares, cases, strict=True))
-        return log_scale + jnp.log(total(shares)), aversion / total(shares)
+        return log_scale + log(total(shares)), aversion / total(shares)
 
     def terms(self, q: Vector) -> list[Term]:
         terms, lowest = [], self.utility.lowest_wealth()
@@ -157,7 +158,7 @@ class GeneralIntegrand(AbstractIntegrand):
             if lowest is not None:
                 near = wealth - lowest < _MARGINS_AT_POLE * margin_above_pole(q)[None]
                 at_pole = self._is_notable(law, wealth, near)
-            terms.append(Term(log_marginal, log_marginal - jnp.log(aversion), at_pole, weight > 0))
+            terms.append(Term(log_marginal, log_marginal - log(aversion), at_pole, weight > 0))
         return terms
 
     def expectation(self, q: Vector, log_mass: Vector) -> Expectation:
@@ -199,7 +200,7 @@ class GeneralIntegrand(AbstractIntegrand):
         peak = jax.lax.stop_gradient(logs.max(axis=0))
         shares = jnp.exp(logs - peak[None])
         whole = shares.sum(axis=0)
-        return peak + jnp.log(whole), jnp.sum(shares * aversions, axis=0) / whole
+        return peak + log(whole), jnp.sum(shares * aversions, axis=0) / whole
 
 
 def _at_least(values: Float[Array, "atoms n"], least: Vector, applies: Array) -> Array:

@@ -219,7 +219,7 @@ class Power(AbstractUtility):
         return 0.0
 
     def log_marginal(self, wealth: Wealth) -> tuple[Wealth, Wealth]:
-        return -self.gamma * jnp.log(wealth), self.gamma / wealth
+        return -self.gamma * log(wealth), self.gamma / wealth
 
     def expectation(self, wealth: Lotteries, log_mass: Lotteries, mixture: Mixture) -> Expectation:
         inside = wealth > 0

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._xla.fusion import fused
 from .._xla.vectors import entry, put, take
 
 Vector = Float[Array, " n"]
@@ -106,7 +107,24 @@ def minimise_on_chain(
     leave what is left of m_i, stretch what is right of it by the growth factor, and add the new
     node's own derivative. The gap that opens holds the q that are free of the link.
     """
-    size, dtype = target.size, target.dtype
+    # Each node adds two knots at most. The end rows are knots at infinity, which nothing crosses.
+    ends = jnp.array([[-jnp.inf, 0, 0, 0], [jnp.inf, 0, 0, 0]], target.dtype)
+    knots = jnp.where(jnp.arange(2 * target.size + 4)[:, None] == 0, ends[:1], ends[1:])
+    arrays = (knots, jnp.zeros_like(target), target, weights, costs, lower, upper, log_growth)
+    return _backward_sweep(fused(_forward_sweep, *arrays), log_growth)
+
+
+def _forward_sweep(
+    knots: Float[Array, "rows 4"],
+    minimisers: Vector,
+    target: Vector,
+    weights: Vector,
+    costs: Vector,
+    lower: Vector,
+    upper: Scalar,
+    log_growth: Vector,
+) -> Vector:
+    """Each m_i. The first two arguments are the tables to fill."""
 
     def own_derivative(node: Index) -> _Line:
         return _Line(entry(target, node), entry(costs, node), entry(weights, node))
@@ -165,16 +183,9 @@ def minimise_on_chain(
             put(sweep.minimisers, point, node),
         )
 
-    # Each node adds two knots at most. The end rows are knots at infinity, which nothing crosses.
-    rows = 2 * size + 4
-    ends = jnp.array([[-jnp.inf, 0, 0, 0], [jnp.inf, 0, 0, 0]], dtype)
-    knots = jnp.where(jnp.arange(rows)[:, None] == 0, ends[:1], ends[1:])
-    zero = jnp.int32(0)
-    first = _Sweep(
-        zero, own_derivative(zero), knots, zero, zero + rows - 1, *ends, jnp.zeros_like(target)
-    )
-    minimisers = jax.lax.while_loop(lambda sweep: sweep.node < size, step, first).minimisers
-    return _backward_sweep(minimisers, log_growth)
+    zero, bottom = jnp.int32(0), jnp.int32(len(knots) - 1)
+    first = _Sweep(zero, own_derivative(zero), knots, zero, bottom, knots[0], knots[-1], minimisers)
+    return jax.lax.while_loop(lambda sweep: sweep.node < target.size, step, first).minimisers
 
 
 class _Backward(NamedTuple):

@@ -11,7 +11,9 @@ from .._model.dependence.base import Pieces
 from .._numerics import normal
 from .._numerics.chain import least_above
 from .._numerics.quadrature import Quadrature
-from .._xla.vectors import ordering, stored, take
+from .._xla.logarithm import log
+from .._xla.ordering import merged_order
+from .._xla.vectors import stored, take
 from .quantile_problem import Coefficients, QuantileProblem, Vector
 
 Span = Float[Array, "2"]
@@ -33,7 +35,7 @@ class Grid(NamedTuple):
     """Nodes in rising order, panel after panel, and the problem's data on them."""
 
     edges: Float[Array, " panels+1"]
-    places: Int[Array, " panels+1"]  # Where among the edges each given one went.
+    places: Int[Array, " given"]  # Where among the edges each given one went.
     pieces: Pieces  # By panel.
     z: Vector
     log_mass: Vector  # Of the node's probability.
@@ -52,7 +54,7 @@ def build(problem: QuantileProblem, rule: Quadrature, given: Float[Array, " edge
     z = stored(jnp.where(nodes == 1, right, left + nodes * (right - left)).ravel())
     # Edges may coincide, and a panel of no width still needs a finite logarithm.
     width = right - left + jnp.finfo(edges.dtype).eps ** 2
-    log_mass = stored((jnp.log(width) + np.log(weights)).ravel() + normal.log_density(z))
+    log_mass = stored((log(width) + np.log(weights)).ravel() + normal.log_density(z))
     by_node = tuple(None if piece is None else jnp.repeat(piece, rule.size) for piece in pieces)
     data = problem.at(z, by_node)
     price = jnp.exp(log_mass + data.log_kernel)
@@ -72,7 +74,7 @@ def _with_breaks(
     low, high = jax.lax.stop_gradient((given.min(), given.max()))
     breaks = [jnp.clip(scores, low, high) for scores in lists if scores is not None]
     edges = jnp.concatenate([given, *breaks])
-    origins, places = ordering(edges)
+    origins, places = merged_order(given, breaks)
     # Counting edges, not comparing scores, keeps a panel of no width on its side of a break.
     pieces, start = [], given.size
     for scores in lists:

@@ -21,6 +21,8 @@ Result = TypeVar("Result")
 _TESTED = jax.__version_info__ < (0, 13)
 # From this size on, XLA hands sums to a library that a fused function cannot call.
 LARGEST_ARRAY = 4095
+# These only pass an array on, or change one entry of it, so they may have any size.
+_IN_PLACE = ("dynamic_update_slice", "jit", "while")
 _FUSIBLE = frozenset(
     """
     abs add add_any and argmax argmin asinh bitcast_convert_type broadcast_in_dim clamp concatenate
@@ -66,13 +68,16 @@ def _reading_all(arrays: Any, result: Result) -> Result:
 
     XLA aborts the process if its optimiser leaves a fused function an argument that nothing reads.
     """
-    leaves, structure = jax.tree.flatten(result)
-    checksum = sum(array.ravel()[0].astype(jnp.float32) for array in jax.tree.leaves(arrays))
+    (first, *others), structure = jax.tree.flatten(result)
+    checksum = sum(
+        array[(0,) * array.ndim].astype(jnp.float32) for array in jax.tree.leaves(arrays)
+    )
     # No small number is equal to itself plus a large one, but the compiler does not reason so.
     never = (checksum == checksum + jnp.finfo(jnp.float32).max) & (jnp.abs(checksum) < 1)
-    return structure.unflatten(
-        [jnp.where(never, jnp.zeros_like(leaves[0]), leaves[0]), *leaves[1:]]
-    )
+    corner = first[(slice(1),) * first.ndim]
+    corner = jnp.where(never, jnp.zeros_like(corner), corner)
+    first = jax.lax.dynamic_update_slice(first, corner, (0,) * first.ndim)
+    return structure.unflatten([first, *others])
 
 
 def _is_fusible(jaxpr: Jaxpr) -> bool:
@@ -80,8 +85,10 @@ def _is_fusible(jaxpr: Jaxpr) -> bool:
         inner = list(jaxprs_in_params(equation.params))
         if platforms := equation.params.get("branches_platforms"):
             inner = [inner[platforms.index(("cpu",))]] if ("cpu",) in platforms else inner
+        name = equation.primitive.name
         sizes = (getattr(variable.aval, "size", 0) for variable in equation.outvars)
-        if equation.primitive.name not in _FUSIBLE or max(sizes, default=0) > LARGEST_ARRAY:
+        too_large = name not in _IN_PLACE and max(sizes, default=0) > LARGEST_ARRAY
+        if name not in _FUSIBLE or too_large:
             return False
         if not all(map(_is_fusible, inner)):
             return False

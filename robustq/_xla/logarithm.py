@@ -1,4 +1,4 @@
-"""A logarithm that compiles to vector instructions."""
+"""A logarithm, and exp(x) - 1, that compile to vector instructions."""
 
 import functools
 import math
@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
+# Beyond this, exp(x) - 1 loses under five bits; within it, nine terms of the series are exact.
+_SERIES_REACH, _SERIES_TERMS = 0.05, 9
 
 
 @jax.custom_jvp
@@ -30,3 +32,11 @@ def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 @log.defjvp
 def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return log(primals[0]), tangents[0] / primals[0]
+
+
+def expm1(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`jnp.expm1`, to some twenty ulps. XLA's own calls the C library for one number at a time."""
+    near = jnp.clip(x, -_SERIES_REACH, _SERIES_REACH)
+    coefficients = [1 / math.factorial(n) for n in range(_SERIES_TERMS, 0, -1)]
+    series = functools.reduce(lambda total, coefficient: total * near + coefficient, coefficients)
+    return jnp.where(near == x, x * series, jnp.exp(x) - 1)

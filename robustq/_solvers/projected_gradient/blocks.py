@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._numerics.roots import bracketed_newton
+from ..._xla.logarithm import expm1
 from ..._xla.vectors import dot
 from ..quantile_problem import Scalar, Vector
 
@@ -36,7 +37,7 @@ def after_newton_step(q: Vector, step: Vector, pole: Vector | None) -> tuple[Vec
     exponent = jnp.where(has_pole, jnp.clip(step / distance, -reach, reach), 0)
     factor = jnp.exp(exponent)
     # The same number, measured from whichever of q and the pole it is nearer to.
-    curved = jnp.where(exponent < -1, pole + distance * factor, q + distance * jnp.expm1(exponent))
+    curved = jnp.where(exponent < -1, pole + distance * factor, q + distance * expm1(exponent))
     return jnp.where(has_pole, curved, q + step), factor
 
 

@@ -14,7 +14,8 @@ from ..._numerics import normal
 from ..._numerics.chain import ramp_links
 from ..._numerics.quadrature import Quadrature
 from ..._numerics.roots import bracketed_secant
-from ..._xla.vectors import combine, largest, placed, take
+from ..._xla.ordering import largest
+from ..._xla.vectors import combine, placed, take
 from ..grid import Grid, pieces_of
 from ..quantile_problem import Coefficients, PerAverage, QuantileProblem, Scalar, Vector
 from .ascent import Iterate

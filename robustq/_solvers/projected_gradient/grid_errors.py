@@ -8,7 +8,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics import normal
 from ..._numerics.quadrature import Quadrature
-from ..._xla.vectors import dot, interpolate, placed
+from ..._xla.logarithm import log
+from ..._xla.ordering import interpolate
+from ..._xla.vectors import dot, placed
 from ..grid import Grid, edges_across
 from ..quantile_problem import Scalar
 from .ascent import Iterate
@@ -104,7 +106,7 @@ def _integrands(grid: Grid, iterate: Iterate) -> tuple[Float[Array, "rows n"], A
         if integrand.pole is not None:
             # u' may be singular, but only under a flat that hardly moves, whatever the error in it.
             usual = dot(grid.price, sensitivity) + jnp.finfo(sensitivity.dtype).tiny
-            logs.append(term.log_marginal + jnp.log(sensitivity / (sensitivity + usual)))
+            logs.append(term.log_marginal + log(sensitivity / (sensitivity + usual)))
         logs = [grid.log_mass + each for each in logs]
         rows += [jnp.exp(each - each.max()) for each in logs]
         decisive += [term.has_weight] * len(logs)

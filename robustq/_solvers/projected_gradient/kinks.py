@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from ..._numerics import normal
 from ..._numerics.quadrature import Quadrature
-from ..._xla.vectors import combine, largest, take
+from ..._xla.ordering import largest
+from ..._xla.vectors import combine, take
 from ..grid import Grid
 from ..quantile_problem import Scalar
 from .ascent import Iterate

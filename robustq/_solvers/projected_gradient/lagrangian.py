@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 
 from ..._numerics.chain import minimise_on_chain
 from ..._numerics.projection import Labels, block_totals, pool
-from ..._xla.logarithm import log
+from ..._xla.logarithm import expm1, log
 from ..._xla.vectors import combine, dot, take
 from ..grid import Grid
 from ..quantile_problem import PerAverage, Scalar, Vector
@@ -74,7 +74,7 @@ class Lagrangian(NamedTuple):
         log_price = self._log_size_of(price)
         residual = log_value - log_price
         size = jnp.abs(residual) + limits.eps**2  # Never zero, as it divides.
-        gap = -jnp.expm1(-size)  # Between a and |b|, as a share of the larger.
+        gap = -expm1(-size)  # Between a and |b|, as a share of the larger.
         if not self._has_market_prices:  # For b < 0 the gradient is a + |b|, in the same metric.
             residual = jnp.where(price < 0, size * (2 - gap) / gap, residual)
         step = residual / aversion

@@ -18,6 +18,8 @@ _LEAST_TOLERANCE_IN_FLOAT32 = 1e-5
 _FEW_BREAKS = 128
 # Beyond so many, the panels between breaks are so narrow that a kink inside one does no harm.
 _MANY_BREAKS = 20_000
+# Narrow panels need no higher order, and its nodes at the ends see the smallest jump.
+_SIMPSON = Quadrature(1, end_weight=1 / 3)
 # Boundaries for the exit point and for two flats, and one to spare.
 _USUAL_BOUNDARIES = 6
 _MOST_BOUNDARIES = 1024
@@ -67,10 +69,10 @@ def plan_for(
     spare = (_USUAL_BOUNDARIES + 2 * stretches) * math.ceil(resolution**0.5)
     boundaries, moves, adaptive, kinks = 2 * breaks + spare, 2, False, 0
     if breaks > _MANY_BREAKS:
-        rule, panels, boundaries, moves = Quadrature(1, end_weight=1 / 3), 16_384, 0, 0
+        rule, panels, boundaries, moves = _SIMPSON, 16_384, 0, 0
     elif breaks > _FEW_BREAKS:
-        rule, panels = Quadrature(3, end_weight), 512
-        boundaries = min(2 * breaks, _MOST_BOUNDARIES)
+        rule, panels, boundaries = _SIMPSON, 512, min(2 * breaks, _MOST_BOUNDARIES)
+        moves = 2 if problem.max_growths or any(problem.rising_floors) else 1
     elif problem.max_growths:  # No edge lies exactly on a kink, so the grid must be fine.
         rule, panels = Quadrature(3, end_weight), 256
     else:

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.quadrature import Quadrature
-from ..._xla.vectors import entry, interpolate
+from ..._xla.ordering import interpolate
+from ..._xla.vectors import entry
 from ..grid import Grid, build, edges_across, first_span
 from ..quantile_problem import PerAverage, QuantileProblem, Scalar, Vector
 from .ascent import Iterate, ascend
 from .averages import meet_averages
 from .blocks import Budget
-from .boundaries import Boundaries, boundary_term, locate
+from .boundaries import Boundaries, Located, boundary_term, locate
 from .grid_errors import Edges, GridErrors, estimate_errors
 from .kinks import edges_about_kinks
 from .lagrangian import Lagrangian, net_price
@@ -164,7 +165,7 @@ def _judge(
     zero = jnp.zeros_like(optimum.error)
     boundaries, offset, misplacement = layout.boundaries, zero, zero
     if plan.boundaries:
-        boundaries, distance, weight = locate(problem, grid, plan.rule, optimum, plan.boundaries)
+        boundaries, distance, weight = _located(problem, grid, plan, layout, optimum, grids_so_far)
         # Derivatives are off by about a boundary's distance, and everything else by its square.
         # The fourth root keeps Q exact in rare states too, which the integrals would not ask for.
         offset = jnp.max(distance * weight**0.25)
@@ -189,3 +190,23 @@ def _judge(
         quadrature=errors.quadrature + misplacement, changed=errors.changed | ~placed
     )
     return Layout(errors.edges, boundaries, kinks, layout.jumps), errors
+
+
+def _located(
+    problem: QuantileProblem,
+    grid: Grid,
+    plan: Plan,
+    layout: Layout,
+    optimum: Iterate,
+    grids_so_far: Int[Array, ""],
+) -> Located:
+    """The free boundaries. On a fine grid, those that may move no more are near enough."""
+
+    def search() -> Located:
+        return locate(problem, grid, plan.rule, optimum, plan.boundaries)
+
+    if plan.adaptive:
+        return search()
+    zeros = jnp.zeros_like(layout.boundaries.z)
+    as_they_are = Located(layout.boundaries, zeros, zeros)
+    return jax.lax.cond(grids_so_far < plan.boundary_moves, search, lambda: as_they_are)
