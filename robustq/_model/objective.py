@@ -43,6 +43,8 @@ _UNKNOWN_SHARE = 1e-6
 _NEGLIGIBLE_TAIL = 1e-8
 # The claim's lower tail is looked at on so many scores, which is about one for each unit.
 _TAIL_POINTS = 32
+# A sum over scores this far apart gives a share to about a percent.
+_SHARE_STEP = 0.01
 
 
 class Values(NamedTuple):
@@ -128,6 +130,21 @@ class Objective(eqx.Module):
     def is_infinite(self) -> Bool[Array, ""]:
         """Whether every payoff is worth -inf, or has a value that the claim's tail cannot give."""
         return self._any_weighted(self._infinite_cases())
+
+    def share_from_losses_below(self, score: float, wealth: Scalar) -> Scalar:
+        """The share of E[u(wealth + ϑ)] that comes from the claim's scores below `score`.
+
+        It is zero where the value does not weigh losses so: if u has a pole, which forbids them,
+        or if they meet only the best markets.
+        """
+        farthest = normal.farthest_score(wealth.dtype)
+        z = jnp.arange(-farthest, -score, _SHARE_STEP, wealth.dtype)
+        log_marginal, aversion = self.utility.log_marginal(wealth + self.cases.claim.at_score(z))
+        shares = jax.nn.softmax(log_marginal - jnp.log(aversion) + normal.log_density(z))
+        weighed = self._any_weighted(
+            self._unless_countermonotonic(self.greatest_pole() == -jnp.inf)
+        )
+        return jnp.where(weighed, jnp.sum(jnp.where(z < score, shares, 0)), 0)
 
     def _weights(self) -> Pair:
         return 1 - self.alpha, self.alpha

@@ -7,9 +7,11 @@ from jaxtyping import ArrayLike
 
 from .._model.problem import Problem
 from .._numerics.arrays import as_array
+from .._xla import tracing
 from .failure import constant
 from .feasibility.explanation import explain
 from .projected_gradient.solver import ProjectedGradient
+from .rare_states import warn_of_rare_states
 from .search import solved
 from .solution import AbstractSolver, Scalar, Solution
 from .status import ConvergenceError, Status
@@ -88,8 +90,12 @@ def _run(
         raise ValueError("the problem is a batch; solve it with jax.vmap(solve), or use sweep")
     solver.check(problem)
     solution = solved(problem, multiplier, solver)
-    if throw and not isinstance(solution.status, Tracer):
-        raise_for(Status(np.asarray(solution.status).item()), problem)
+    if not isinstance(solution.status, Tracer):
+        status = Status(np.asarray(solution.status).item())
+        if throw:
+            raise_for(status, problem)
+        if status == Status.SUCCESS and tracing.is_concrete(problem):
+            warn_of_rare_states(problem, stacklevel=3)
     return solution
 
 

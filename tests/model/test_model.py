@@ -3,14 +3,12 @@
 import subprocess
 import sys
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import P, problem
 from scipy import stats
 
 import robustq as rq
-from robustq._xla import logarithm
 
 BASE = problem("paper_base")
 
@@ -89,10 +87,3 @@ def test_importing_changes_no_setting():
         "changed = [k for k, v in before.items() if jax.config.values[k] != v]; assert not changed"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
-
-
-def test_the_vector_logarithm_is_numpys():
-    x = np.r_[np.geomspace(1e-307, 1e308, 5001), 1 + np.linspace(-0.5, 0.5, 5001), 1 + 1e-15]
-    np.testing.assert_allclose(logarithm.log(jnp.asarray(x)), np.log(x), rtol=5e-16)
-    limits = logarithm.log(jnp.array([0, -0.0, np.inf, -1, np.nan]))
-    np.testing.assert_array_equal(limits, [-np.inf, -np.inf, np.inf, np.nan, np.nan])

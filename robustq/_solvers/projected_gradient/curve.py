@@ -85,7 +85,9 @@ class GridCurve(AbstractCurve):
         zero_at = jnp.where((wealth > floor) & bound_ahead, first, stop)
         slack = in_panel + above[(panel + 1) * self.rule.size] - above[zero_at]
         multiplier = jnp.exp(true_log_multiplier(self.problem, self.log_multiplier, self.corner))
-        on_flat = (stop > first) & self.active[stop - 1]
+        # A free node on the flat's end may have its very level, so any node of that level serves.
+        active_below = jnp.pad(jnp.cumsum(self.active, dtype=jnp.int32), (1, 0))
+        on_flat = active_below[stop] > active_below[first]
         return jnp.where(on_flat & (slack > 0), multiplier * slack, 0)
 
     def _marginal_value(self, data: Coefficients, q: Vector, log_mass: Vector) -> Vector:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._model.integrands import margin_above_pole
 from ..._numerics.chain import contacts, ramp_growth
 from ..._numerics.projection import block_sum
 from ..._xla.vectors import take
@@ -44,7 +45,9 @@ def shadow_prices(
 
     # A block may touch both the floor and the cap, and rests on the one that it is pressed against.
     on_cap = on_bound & reaches_cap & (block_sum(loss, last) < 0)
-    floor_row = take(jnp.argmax(grid.data.floors, axis=0), contact)
+    # Row 0 keeps a margin above a pole at zero, which must not take the price of a Floor(0).
+    floors = grid.data.floors.at[0].add(-2 * margin_above_pole(jnp.zeros_like(problem.x)))
+    floor_row = take(jnp.argmax(floors, axis=0), contact)
     floor_row = jnp.where(on_bound & ~on_cap, floor_row, 0)
     floor_prices = [
         jnp.sum(jnp.where(floor_row == 1 + i, loss, 0)) for i in range(len(problem.floors))
