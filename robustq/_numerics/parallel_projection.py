@@ -1,10 +1,15 @@
 """The monotone projection in a few rounds of whole-vector operations, the shape a GPU likes."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 Vector = Float[Array, " n"]
+Starts = Bool[Array, " n"]
+"""Whether each node is the first of its block."""
 
 
 def split_and_merge(
@@ -18,7 +23,7 @@ def split_and_merge(
     """
     index = jnp.arange(y.size, dtype=jnp.int32)
 
-    def ends(starts: Bool[Array, " n"]) -> tuple[Array, Array]:
+    def ends(starts: Starts) -> tuple[Array, Array]:
         first = jax.lax.cummax(jnp.where(starts, index, 0))
         last = jax.lax.cummin(jnp.where(jnp.roll(starts, -1), index, y.size), reverse=True)
         return first, last
@@ -26,7 +31,7 @@ def split_and_merge(
     def level(mean: Vector, first: Array, last: Array) -> Vector:
         return jnp.minimum(jnp.maximum(mean, lower[last]), upper[first])
 
-    def split(starts: Bool[Array, " n"]) -> Bool[Array, " n"]:
+    def split(starts: Starts) -> Starts:
         first, last = ends(starts)
         left, left_weight = (jnp.roll(a, 1) for a in _running_mean(y, weights, starts))
         backwards = _running_mean(y[::-1], weights[::-1], (last == index)[::-1])
@@ -37,37 +42,55 @@ def split_and_merge(
         gain = jnp.where(can, (right - left) / (1 / left_weight + 1 / right_weight), -jnp.inf)
         return starts | (can & (gain == gain.at[last].max(gain)[last]))
 
-    def levels(starts: Bool[Array, " n"]) -> tuple[Vector, Vector, Array]:
+    def levels(starts: Starts) -> tuple[Vector, Vector, Array]:
         first, last = ends(starts)
         mean = _running_mean(y, weights, starts)[0][last]
         return level(mean, first, last), mean, last
 
-    def merge(starts: Bool[Array, " n"]) -> Bool[Array, " n"]:
+    def merge(starts: Starts) -> Starts:
         fit, mean, _ = levels(starts)
         before = jnp.roll(fit, 1)
         falls = (before > fit) | ((before == fit) & (jnp.roll(mean, 1) > mean))
         return starts & ((index == 0) | ~falls)
 
-    starts = index == 0
-    for change in (split, merge):
-        starts, _ = jax.lax.while_loop(  # Each round adds, or each removes, a start: at most n.
-            lambda state: state[1],
-            lambda state, change=change: (new := change(state[0]), jnp.any(new != state[0])),
-            (starts, jnp.any(starts)),
-        )
+    starts = _until_unchanged(merge, _until_unchanged(split, index == 0))
     fit, _, last = levels(starts)
     return fit, last
 
 
+def _until_unchanged(change: Callable[[Starts], Starts], starts: Starts) -> Starts:
+    """Each round adds a start, or each removes one, so there are at most n rounds."""
+
+    def another_round(state: tuple[Starts, Array]) -> tuple[Starts, Array]:
+        old, _ = state
+        new = change(old)
+        return new, jnp.any(new != old)
+
+    def changed(state: tuple[Starts, Array]) -> Array:
+        _, flag = state
+        return flag
+
+    return jax.lax.while_loop(changed, another_round, (starts, jnp.any(starts)))[0]
+
+
+class _Run(NamedTuple):
+    """Consecutive nodes, from the last block's start among them if `has_start`."""
+
+    mean: Vector
+    weight: Vector
+    has_start: Starts
+
+
 @jax.jit  # Traced once, however often it is called.
-def _running_mean(y: Vector, weights: Vector, starts: Bool[Array, " n"]) -> tuple[Vector, Vector]:
+def _running_mean(y: Vector, weights: Vector, starts: Starts) -> tuple[Vector, Vector]:
     """The weighted mean and the weight of each block, from its start up to each node."""
 
-    def join(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
-        total = left[1] + right[1]
-        mean = left[1] / total * left[0] + right[1] / total * right[0]
-        mean = jnp.where(right[2] | (left[0] == right[0]), right[0], mean)
-        return mean, jnp.where(right[2], right[1], total), left[2] | right[2]
+    def join(left: _Run, right: _Run) -> _Run:
+        total = left.weight + right.weight
+        mean = left.weight / total * left.mean + right.weight / total * right.mean
+        mean = jnp.where(right.has_start | (left.mean == right.mean), right.mean, mean)
+        weight = jnp.where(right.has_start, right.weight, total)
+        return _Run(mean, weight, left.has_start | right.has_start)
 
-    mean, weight, _ = jax.lax.associative_scan(join, (y, weights, starts))
+    mean, weight, _ = jax.lax.associative_scan(join, _Run(y, weights, starts))
     return mean, weight

@@ -1,11 +1,14 @@
 """Exact weighted projection onto nondecreasing vectors between bounds."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._xla.compiled import compiled
 from .._xla.vectors import entry, put, take
 from .arrays import as_array
 from .parallel_projection import split_and_merge
@@ -19,8 +22,21 @@ def project_monotone(
 ) -> Vector:
     """The nondecreasing q in [lower, upper] that minimises Σ weights · (q - y)².
 
-    Weights are positive; each bound is a number or a vector. The result is differentiable in
-    every argument. Bad input raises `ValueError`, or gives NaN where it is traced.
+    This is isotonic regression between bounds, the projection that the default solver uses. Choose
+    it when writing a solver of your own. It is differentiable in every argument.
+
+    Args:
+        y: The vector to project, in any unit.
+        weights: A positive weight for each entry; by default all are 1.
+        lower: The least value, as one number or one for each entry, in the unit of `y`.
+        upper: The greatest value, likewise.
+
+    Returns:
+        The projection. Bad input raises `ValueError`, or gives NaN where it is traced.
+
+    Example:
+        >>> print(rq.project_monotone([-1.0, 3.0, 1.0, 4.0]))
+        [0. 2. 2. 4.]
     """
     y = as_array(y)
     if not isinstance(y, jax.Array) or y.ndim != 1:
@@ -47,7 +63,7 @@ _FAULTS = (
 )
 
 
-@jax.jit
+@compiled
 def _project(y: Vector, weights: Array, lower: Array, upper: Array) -> tuple[Vector, Array]:
     weights, lower, upper = (
         jnp.broadcast_to(array.astype(y.dtype), y.shape) for array in (weights, lower, upper)
@@ -83,12 +99,13 @@ def block_totals(rows: tuple[Vector, ...], last: Labels, peak: bool = False) -> 
 
     def sweep(rows: tuple[Vector, ...], last: Labels) -> list[Vector]:
         def add_node(index: Array, state: tuple[list[Array], ...]) -> tuple[list[Array], ...]:
+            running, so_far = state  # Each row's total up to every node, and up to the last.
             continues = entry(last, index - 1) >= index
             totals = [
                 jnp.where(continues, join(total, entry(row, index)), entry(row, index))
-                for row, total in zip(rows, state[1], strict=True)
+                for row, total in zip(rows, so_far, strict=True)
             ]
-            return [put(*pair, index) for pair in zip(state[0], totals, strict=True)], totals
+            return [put(*pair, index) for pair in zip(running, totals, strict=True)], totals
 
         firsts = [row[0] for row in rows]
         start = ([jnp.full(last.size, first) for first in firsts], firsts)
@@ -108,48 +125,57 @@ def pool(y: Vector, weights: Vector, lower: Vector, upper: Vector) -> tuple[Vect
     )
 
 
+class _Block(NamedTuple):
+    """The nodes from `first` to the one that the sweep is at."""
+
+    mean: Float[Array, ""]
+    weight: Float[Array, ""]
+    first: Int[Array, ""]
+
+
 def pool_adjacent_violators(
     y: Vector, weights: Vector, lower: Vector, upper: Vector
 ) -> tuple[Vector, Labels]:
     """`pool` in one sequential sweep, the fastest way on a CPU."""
-    # Row i of `ending` is the block that ended at node i when the sweep passed it. The inner loop
-    # only reads that table and each node writes it once; otherwise XLA copies it at every step.
+    # Row i of `ending` is the mean, weight and level of the block that ended at node i when the
+    # sweep passed it. The inner loop only reads that table, and each node writes it once;
+    # otherwise XLA copies it at every step.
 
-    def add_node(index: Array, tables: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add_node(index: Array, tables: tuple[Array, Labels]) -> tuple[Array, Labels]:
         ending, firsts = tables
         floor = entry(lower, index)
 
-        def level(mean: Array, first: Array) -> Array:
-            return jnp.minimum(jnp.maximum(mean, floor), entry(upper, first))
+        def level(block: _Block) -> Array:
+            return jnp.minimum(jnp.maximum(block.mean, floor), entry(upper, block.first))
 
-        def violated(block: tuple[Array, Array, Array]) -> Array:
-            mean, _, first = block
-            before = entry(ending, first - 1)
-            here = level(mean, first)
+        def is_below_the_last(block: _Block) -> Array:
+            last_mean, _, last_level = entry(ending, block.first - 1)
+            here = level(block)
             # Blocks held at one bound still pool by their means, so they leave it together.
-            return (first > 0) & ((before[2] > here) | ((before[2] == here) & (before[0] > mean)))
+            below = (last_level > here) | ((last_level == here) & (last_mean > block.mean))
+            return (block.first > 0) & below
 
-        def merge(block: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            mean, weight, first = block
-            before = entry(ending, first - 1)
-            total = weight + before[1]
-            mean = weight / total * mean + before[1] / total * before[0]
-            return mean, total, entry(firsts, first - 1)
+        def join_the_last(block: _Block) -> _Block:
+            last_mean, last_weight, _ = entry(ending, block.first - 1)
+            total = block.weight + last_weight
+            mean = block.weight / total * block.mean + last_weight / total * last_mean
+            return _Block(mean, total, entry(firsts, block.first - 1))
 
-        start = (entry(y, index), entry(weights, index), index)
-        mean, weight, first = jax.lax.while_loop(violated, merge, start)
-        block = jnp.stack([mean, weight, level(mean, first)])
-        return put(ending, block, index), put(firsts, first, index)
+        alone = _Block(entry(y, index), entry(weights, index), index)
+        block = jax.lax.while_loop(is_below_the_last, join_the_last, alone)
+        row = jnp.stack([block.mean, block.weight, level(block)])
+        return put(ending, row, index), put(firsts, block.first, index)
 
     size = jnp.int32(y.size)
-    blank = (jnp.zeros_like(y, shape=(y.size, 3)), jnp.zeros_like(y, jnp.int32))
+    no_labels = jnp.zeros_like(y, jnp.int32)
+    blank = (jnp.zeros_like(y, shape=(y.size, 3)), no_labels)
     ending, firsts = jax.lax.fori_loop(jnp.int32(0), size, add_node, blank)
 
-    def label(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def label_from_the_top(count: Array, state: tuple[Labels, Array]) -> tuple[Labels, Array]:
         labels, last = state
         index = size - 1 - count
         last = jnp.where(index < entry(firsts, last), index, last)
         return put(labels, last, index), last
 
-    last, _ = jax.lax.fori_loop(jnp.int32(0), size, label, (blank[1], size - 1))
+    last, _ = jax.lax.fori_loop(jnp.int32(0), size, label_from_the_top, (no_labels, size - 1))
     return take(ending[:, 2], last), last

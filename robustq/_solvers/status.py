@@ -4,7 +4,23 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The codes in `Solution.status`. Sweep stores hold them, so a code never changes meaning."""
+    """How a solve ended: the codes in `Solution.status`.
+
+    Use them after `throw=False`, `jit` or `vmap`, where a failure raises nothing. Sweep stores hold
+    them, so a code never changes its meaning.
+
+    Attributes:
+        SUCCESS: Solved.
+        INVALID_INPUT: A traced parameter is outside its domain.
+        INFEASIBLE: No payoff within the budget meets the constraints.
+        NOT_CONVERGED: The solver stopped short of its tolerance.
+        HEAVY_TAILS: The value or the cost is infinite, or rests on states too rare to represent.
+        message: What happened, and the remedy, in words.
+
+    Example:
+        >>> rq.Status(int(rq.solve(problem, throw=False).status)).name
+        'SUCCESS'
+    """
 
     SUCCESS = 0
     INVALID_INPUT = 1
@@ -33,7 +49,8 @@ _MESSAGES = {
     ),
     Status.HEAVY_TAILS: (
         "the value or the cost is infinite, or comes from states too rare to represent; "
-        "bound the claim's losses, add a Cap, or use float64"
+        "bound the claim's losses with a cover, as in Loss(Net(losses, retention=...)), lower the "
+        "risk aversion, add a Cap, or use float64"
     ),
 }
 
@@ -41,8 +58,19 @@ _MESSAGES = {
 class InfeasibleError(RuntimeError):
     """No payoff within the budget meets the constraints.
 
-    `minimum_budget` is the cost of the cheapest payoff that does, infinite if they contradict each
-    other, and `constraints` holds the positions in `problem.constraints` of those responsible.
+    Catch it to learn what budget would do, and which constraints to relax.
+
+    Attributes:
+        minimum_budget: The price today of the cheapest payoff that meets them; infinite if they
+            contradict each other.
+        constraints: The positions in `problem.constraints` of those that are responsible.
+
+    Example:
+        >>> try:
+        ...     rq.solve(problem.replace(constraints=[rq.Floor(10)]))
+        ... except rq.InfeasibleError as error:
+        ...     print(f"{error.minimum_budget:.2f}", error.constraints)
+        9.80 (0,)
     """
 
     def __init__(
@@ -54,4 +82,14 @@ class InfeasibleError(RuntimeError):
 
 
 class ConvergenceError(RuntimeError):
-    """The solver stopped short of its tolerance."""
+    """The solver stopped short of its tolerance, or the value is infinite.
+
+    The message says which, and gives the remedy.
+
+    Example:
+        >>> try:
+        ...     rq.solve(problem.replace(gammas=[1e300, 1e300], low=-1e300))
+        ... except rq.ConvergenceError:
+        ...     print("no answer")
+        no answer
+    """
