@@ -4,7 +4,10 @@ The *score* of a probability p is z = Φ⁻¹(p). It tells 1 - 1e-30 from 1, whi
 """
 
 import abc
+import dataclasses
+import inspect
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +49,13 @@ class AbstractDistribution(Part):
         >>> round(float(Exponential(mean=3.0).expected_value()), 6)
         3.0
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A field may have the name of a method, which must then not pass for the field's default.
+        for name in inspect.get_annotations(cls):
+            if name not in vars(cls) and name in vars(AbstractDistribution):
+                setattr(cls, name, dataclasses.field())
 
     @abc.abstractmethod
     def quantile(self, p: ArrayLike) -> Float[Array, "*shape"]:

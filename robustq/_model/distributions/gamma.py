@@ -55,7 +55,7 @@ class Gamma(AbstractAmount):
         to_coefficients = np.linalg.inv(np.polynomial.polynomial.polyvander(local, _TERMS - 1))
         even = (2 * np.arange(_PANELS)[None] + 1 + local[:, None]) / _PANELS - 1
         even *= _squeezed(widest_score(self.shape))
-        z = (_PANEL_SCALE * even / (1 - np.abs(even))).astype(self.shape.dtype)
+        z = np.asarray(_PANEL_SCALE * even / (1 - np.abs(even)), self.shape.dtype)
         logs = _log_quantile(self.shape, jnp.asarray(z.ravel())).reshape(z.shape)
         # The matrix magnifies rounding, so it is applied to the change over a panel only.
         change = (logs - logs[:1])[None]

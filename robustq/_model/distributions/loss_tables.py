@@ -10,8 +10,8 @@ from ..warning import warn
 
 # A probability this far below 0 is no rounding error of a Fourier transform.
 _MOST_NEGATIVE = -1e-9
-# Rounding in a transform reaches about 1e-16, or a few times the most negative entry.
-_LEAST_NOISE, _NOISE_FACTOR = 2e-16, 4
+# Rounding in a transform reaches a few times 1e-16, or a few times the most negative entry.
+_LEAST_NOISE, _NOISE_FACTOR = 1e-15, 4
 # A total further from 1 than the first gets a warning, and than the second an error.
 _NOTABLE_SHORTFALL, _GREATEST_SHORTFALL = 1e-6, 1e-2
 
@@ -86,7 +86,7 @@ def yearly_totals(losses: Any, years: Any, count: Any) -> tuple[np.ndarray, np.n
     totals = np.bincount(index, weights=losses)
     if count == len(rows):
         return totals, None
-    return np.append(totals, 0), np.append(np.ones_like(totals), count - len(rows))
+    return np.append(totals, 0), np.append(np.ones_like(totals), int(count) - len(rows))
 
 
 def _columns(owner: str, **columns: Any) -> list[np.ndarray]:

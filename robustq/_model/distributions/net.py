@@ -119,8 +119,9 @@ class _PreparedNet(AbstractDistribution):
         return self.scores
 
     def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
-        has_pieces = piece is not None and self.scores.size > 2
-        gross_piece = _without_kinks(piece, self.places) if has_pieces else None
+        gross_piece = None
+        if piece is not None and self.net.gross.breaks() is not None:
+            gross_piece = _without_kinks(piece, self.places)
         return self.net._kept(self.net.gross.at_score(z, gross_piece))
 
     def is_stepwise(self) -> bool:

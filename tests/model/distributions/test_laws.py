@@ -14,13 +14,12 @@ SCORES = np.linspace(-12, 36, 97)
 
 
 class Pareto(rq.AbstractDistribution):
-    """A user's law, whose fields have names that other laws use for methods."""
+    """A user's law."""
 
     index: float
-    mean: float = 1.0
 
     def quantile(self, p):
-        return self.mean * (1 - jnp.asarray(p)) ** (-1 / self.index)
+        return (1 - jnp.asarray(p)) ** (-1 / self.index)
 
 
 @jax.jit
@@ -141,6 +140,19 @@ def test_means(law, mean):
 )
 def test_tail_decay_rates(law, rates):
     assert tuple(map(float, law.tail_decay_rates())) == rates
+
+
+def test_a_users_field_may_have_the_name_of_a_method():
+    class Symmetric(rq.AbstractDistribution):
+        expected_value: float
+        width: float
+
+        def quantile(self, p):
+            return self.expected_value + self.width * (jnp.asarray(p) - 0.5)
+
+    assert Symmetric(3.0, 2.0).quantile(1.0) == 4
+    with pytest.raises(TypeError, match="expected_value"):
+        Symmetric(width=2.0)
 
 
 def test_a_law_that_knows_only_p_is_trusted_only_while_p_is_below_one():

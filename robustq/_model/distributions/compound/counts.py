@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -24,11 +25,20 @@ class Count(NamedTuple):
         """
         poisson = self.mean.astype(excess.dtype) * excess
         t = self.dispersion.astype(excess.dtype) * poisson
-        # The series is exact to rounding here, and has the right derivatives at no dispersion.
-        small = jnp.abs(t) < jnp.finfo(t.dtype).eps ** 0.25
-        near, far = jnp.where(small, t, 0), jnp.where(small, 0.5, t)
-        series = 1 + near * (1 / 2 + near * (1 / 3 + near / 4))
-        return poisson * jnp.where(small, series, -jnp.log1p(-far) / far)
+
+        def series(t: Array) -> Array:
+            """-log(1 - t) / t near 0. Unlike 1, it has the right derivatives at no dispersion."""
+            return 1 + t * (1 / 2 + t * (1 / 3 + t / 4))
+
+        def anywhere(t: Array) -> Array:
+            small = jnp.abs(t) < jnp.finfo(t.dtype).eps ** 0.25  # The series is exact to rounding.
+            far = jnp.where(small, 0.5, t)
+            return jnp.where(small, series(jnp.where(small, t, 0)), -jnp.log1p(-far) / far)
+
+        if not jnp.iscomplexobj(t):
+            return poisson * anywhere(t)
+        # Complex logarithms are slow, and a Poisson count needs none.
+        return poisson * jax.lax.cond(self.dispersion > 0, anywhere, series, t)
 
     def cumulant_slope(self, excess: Array) -> Array:
         """The derivative of `cumulant` in `excess`."""

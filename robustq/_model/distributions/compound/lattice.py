@@ -14,8 +14,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ...._xla.vectors import take
 from ..base import Scalar
 from .counts import Count
 from .planning import CELLS, Band, Plan
@@ -28,6 +30,8 @@ PerCell = Float[Array, " cells"]
 _FEW_AMOUNTS, _FEW_LARGE_ATOMS = 10, 100
 # A cell with this many times the mass of either neighbour holds an atom, not a density.
 _ATOM_RATIO = 2
+# The cells that a cubic B-spline covers.
+_SPLINE_WIDTH = 4
 
 
 class Cells(NamedTuple):
@@ -41,56 +45,85 @@ class Cells(NamedTuple):
 
 def cells(severity: Severity, count: Count, band: Band, plan: Plan, log_zero: Scalar) -> Cells:
     """The lattice law of the sum, less its atom at 0, whose log-probability is `log_zero`."""
-    dtype = log_zero.dtype
-    position = jnp.where(severity.values > plan.cap, plan.cap, severity.values) / plan.step
+    dtype, eps = log_zero.dtype, float(jnp.finfo(log_zero.dtype).eps)
+    placed = _place(severity, plan)
+    tilted, moved, log_scale = _tilted_sum(placed, count, plan, log_zero)
+
+    # The transform is periodic, so the lattice may start anywhere.
+    order = jnp.arange(CELLS, dtype=jnp.int32)
+    order = jnp.where(band.side > 0, order[::-1], order)
+    tilted, moved = (take(each, (plan.first + order) & (CELLS - 1)) for each in (tilted, moved))
+    log_untilting = log_scale - plan.tilt * plan.step * (plan.first + order).astype(dtype)
+    # Far on the inner side the factor would overflow; no cell there is used.
+    untilting = jnp.exp(jnp.minimum(log_untilting, -math.log(eps)))
+
+    noise = 4 * eps  # The tilted masses sum to 1.
+    filled = tilted > noise
+    shift = jnp.where(filled, moved, 0) / jnp.where(filled, tilted, 1)
+    shift = jnp.clip(shift, -_FEW_LARGE_ATOMS / 2, _FEW_LARGE_ATOMS / 2)
+    widths = jnp.where(placed.only_atoms | _stands_out(tilted), 0, jnp.ones_like(tilted))
+    return Cells(tilted * untilting, order.astype(dtype) + shift, widths, noise * untilting)
+
+
+class _Placed(NamedTuple):
+    """The law of one amount on the lattice."""
+
+    survival: PerCell  # See `_spline_survival`.
+    offsets: PerCell  # The mass that was rounded to each cell, times the distance.
+    within_a_cell: Scalar  # The mean of t (1 - t) over the positions t below 1.
+    only_atoms: Bool[Array, ""]  # Whether the sum has no density at all.
+
+
+def _place(severity: Severity, plan: Plan) -> _Placed:
+    masses, cut = severity.masses, severity.values > plan.cap
+    position = jnp.where(cut, plan.cap, severity.values) / plan.step
     nearest = jnp.round(jax.lax.stop_gradient(position))
     sharp = severity.is_atom & is_whole(position)
     sharp |= severity.is_large_atom & (plan.tilted_count <= _FEW_LARGE_ATOMS)
     rounded = sharp | (severity.is_atom & (plan.tilted_count <= _FEW_AMOUNTS))
-    rounded_off = jnp.where(rounded, severity.masses * (position - nearest), 0)
-    offsets = jax.ops.segment_sum(rounded_off, nearest.astype(jnp.int32), CELLS)
+    rounded_off = jnp.where(rounded, masses * (position - nearest), 0)
     position = jnp.where(rounded, nearest, position)
-    survival = _spline_survival(position, severity.masses)
-    within_a_cell = jnp.sum(jnp.where(position < 1, severity.masses * position * (1 - position), 0))
-
-    # The transforms are E exp(s · cell) at s = tilt - i · frequency.
-    tilt = plan.tilt * plan.step
-    index = jnp.arange(CELLS, dtype=dtype)
-    last_used = plan.cap / plan.step + 4
-    tilting = jnp.exp(tilt * jnp.minimum(index, last_used))
-    s = jax.lax.complex(
-        jnp.full(CELLS // 2 + 1, tilt), -2 * math.pi / CELLS * index[: CELLS // 2 + 1]
+    return _Placed(
+        _spline_survival(position, masses),
+        jax.ops.segment_sum(rounded_off, nearest.astype(jnp.int32), CELLS),
+        jnp.sum(jnp.where(position < 1, masses * position * (1 - position), 0)),
+        jnp.all(sharp | cut | (masses <= 0)),
     )
+
+
+def _tilted_sum(
+    placed: _Placed, count: Count, plan: Plan, log_zero: Scalar
+) -> tuple[PerCell, PerCell, Scalar]:
+    """The tilted masses of a positive sum, those times what was rounded off, and K(θ).
+
+    Each transform is E exp(s · cell) at s = θ · step - i ω, for the lattice's frequencies ω.
+    """
+    dtype, tilt = log_zero.dtype, plan.tilt * plan.step
+    reach = plan.cap / plan.step + _SPLINE_WIDTH  # Cells beyond are empty, and would overflow.
+    tilting = jnp.exp(tilt * jnp.minimum(jnp.arange(CELLS, dtype=dtype), reach))
+    survival, offsets = jnp.fft.rfft(jnp.stack([placed.survival, placed.offsets]) * tilting[None])
+
+    def exp_minus_one(sign: int) -> Array:
+        """exp(sign · s) - 1, with the factors that depend on ω alone worked out beforehand."""
+        turn = np.expm1(-sign * 2j * np.pi * np.fft.rfftfreq(CELLS)).astype(survival.dtype)
+        growth = jnp.expm1(sign * tilt).astype(survival.dtype)
+        return growth + (1 + growth) * turn
+
+    first_difference = -exp_minus_one(-1)
+    second_difference = first_difference * exp_minus_one(1)
     # Summing by parts gives E exp(s Y) - 1 without the cancellation that a large count magnifies.
     # Dividing by the B-spline's own transform turns it into the interpolating spline.
-    backward = -jnp.expm1(-s)
-    second_difference = backward**2 / (1 - backward)
-    excess = backward * jnp.fft.rfft(survival * tilting) / (1 + second_difference / 6)
+    excess = first_difference * survival / (1 + second_difference / 6)
     # Many amounts far narrower than a cell would set off ripples from cell to cell. A fourth
     # difference damps them within a few cells, and changes none of the first three moments.
-    excess -= within_a_cell.astype(s.dtype) * (second_difference / 4) ** 2
-    cumulant = count.cumulant(excess)
-    scale = jax.lax.stop_gradient(cumulant[0].real)
-    transform = jnp.exp(cumulant - scale.astype(s.dtype))
-    positive = jnp.fft.irfft(transform - jnp.exp(log_zero - scale).astype(s.dtype))
-    moved = jnp.fft.irfft(
-        transform * count.cumulant_slope(excess) * jnp.fft.rfft(offsets * tilting)
-    )
+    excess -= placed.within_a_cell.astype(excess.dtype) * second_difference**2 / 16
 
-    order = jnp.arange(CELLS, dtype=jnp.int32)
-    order = jnp.where(band.side > 0, order[::-1], order)
-    positive, moved = (each[(plan.first + order) % CELLS] for each in (positive, moved))
-    eps = float(jnp.finfo(dtype).eps)
-    # Far on the inner side the factor would overflow; no cell there is used.
-    log_untilting = scale - tilt * (plan.first + order).astype(dtype)
-    untilting = jnp.exp(jnp.minimum(log_untilting, -math.log(eps)))
-    noise = 4 * eps
-    filled = positive > noise
-    shift = jnp.where(filled, moved, 0) / jnp.where(filled, positive, 1)
-    shift = jnp.clip(shift, -_FEW_LARGE_ATOMS / 2, _FEW_LARGE_ATOMS / 2)
-    only_atoms = jnp.all(sharp | (severity.masses <= 0) | (severity.values > plan.cap))
-    widths = jnp.where(only_atoms | _stands_out(positive), 0, jnp.ones_like(positive))
-    return Cells(positive * untilting, order.astype(dtype) + shift, widths, noise * untilting)
+    cumulant = count.cumulant(excess)
+    log_scale = jax.lax.stop_gradient(cumulant[0].real)
+    transform = jnp.exp(cumulant - log_scale.astype(excess.dtype))
+    positive = transform - jnp.exp(log_zero - log_scale).astype(excess.dtype)
+    moved = transform * count.cumulant_slope(excess) * offsets
+    return jnp.fft.irfft(positive), jnp.fft.irfft(moved), log_scale
 
 
 def _spline_survival(position: Float[Array, " values"], masses: Float[Array, " values"]) -> PerCell:

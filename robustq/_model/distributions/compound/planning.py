@@ -19,7 +19,7 @@ from .counts import Count
 from .severity import Severity
 
 CELLS = 8192
-"""The cells of a lattice: about 500 to a standard deviation of the sum."""
+"""The cells of a lattice: about 500 to a standard deviation of the sum. A power of 2."""
 
 # The edges of the bands in float64. They are narrow where a heavy tail grows fastest while a
 # lattice can still resolve it.
@@ -31,7 +31,9 @@ _MARGIN = 64
 # Bisection for log(|θ| · cap) starts here: a count of 1e8 with a large dispersion needs 1e-9.
 _LEAST_LOG_TILT = -24.0
 # These halvings give θ to 3e-5, well inside its distance from a negative binomial's pole.
-_HALVINGS = 20
+_TILT_HALVINGS = 20
+# A bound holds at every θ, and one within 1% of the best is nearly as tight.
+_BOUND_HALVINGS = 12
 
 
 class Band(NamedTuple):
@@ -132,7 +134,7 @@ def _upper_tilt(total: "_Sum", band: Band, edge: Scalar) -> Scalar:
         cumulant, mean = total.cumulant_and_mean(tilt)
         return ~((cumulant - tilt * edge > allowed) & (mean < edge) & jnp.isfinite(cumulant))
 
-    return _first_tilt(is_enough, jnp.ones_like(edge))
+    return _first_tilt(is_enough, jnp.ones_like(edge), _TILT_HALVINGS)
 
 
 def _lower_tilt(total: "_Sum", band: Band, log_zero: Scalar) -> Scalar:
@@ -158,11 +160,11 @@ def _aligned(step: Scalar, severity: Severity) -> Scalar:
 
 
 class _Sum(NamedTuple):
-    """The sum of `count` amounts that take these values, none above 1."""
+    """The sum of a random `number` of amounts that take these values, none above 1."""
 
     values: Float[Array, " bins"]
     masses: Float[Array, " bins"]
-    count: Count
+    number: Count
 
     def excess(self, tilt: Scalar) -> Scalar:
         return jnp.sum(self.masses * jnp.expm1(tilt * self.values))
@@ -174,21 +176,21 @@ class _Sum(NamedTuple):
             jnp.sum(self.masses * growth),
             jnp.sum(self.masses * self.values * (growth + 1)),
         )
-        return self.count.cumulant(excess), self.count.cumulant_slope(excess) * slope
+        return self.number.cumulant(excess), self.number.cumulant_slope(excess) * slope
 
     def bound(self, tilt: Scalar, side: Scalar | int, log_chance: Scalar) -> Scalar:
         """An amount that the tilted sum passes, towards `side`, with at most this probability."""
-        base = self.count.cumulant(self.excess(tilt))
+        base = self.number.cumulant(self.excess(tilt))
 
         def is_past_the_best(more: Scalar) -> Array:
             cumulant, mean = self.cumulant_and_mean(tilt + more)
             return ~((more * mean - (cumulant - base) < -log_chance) & jnp.isfinite(cumulant))
 
-        more = _first_tilt(is_past_the_best, side * jnp.ones_like(tilt))
-        return (self.count.cumulant(self.excess(tilt + more)) - base - log_chance) / more
+        more = _first_tilt(is_past_the_best, side * jnp.ones_like(tilt), _BOUND_HALVINGS)
+        return (self.number.cumulant(self.excess(tilt + more)) - base - log_chance) / more
 
 
-def _first_tilt(holds: Callable[[Scalar], Array], side: Scalar) -> Scalar:
+def _first_tilt(holds: Callable[[Scalar], Array], side: Scalar, halvings: int) -> Scalar:
     """The tilt towards `side` just short of where `holds` becomes true, or the strongest one."""
     strongest = math.log(_strongest_tilt(side.dtype))
 
@@ -199,4 +201,4 @@ def _first_tilt(holds: Callable[[Scalar], Array], side: Scalar) -> Scalar:
         return jnp.where(past, low, middle), jnp.where(past, middle, high)
 
     bracket = jnp.full_like(side, _LEAST_LOG_TILT), jnp.full_like(side, strongest)
-    return side * jnp.exp(jax.lax.fori_loop(0, _HALVINGS, halve, bracket)[0])
+    return side * jnp.exp(jax.lax.fori_loop(0, halvings, halve, bracket)[0])

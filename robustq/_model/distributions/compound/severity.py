@@ -1,5 +1,6 @@
 """The law of one amount, as finitely many values with probabilities."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -53,8 +54,8 @@ class Severity(NamedTuple):
             values = law.at_score((inside[:-1] + inside[1:]) / 2, jnp.arange(breaks.size + 1))
             masses = integration.probabilities_between(edges)
             return cls(values, masses, jnp.ones_like(values, bool), masses > _LARGE_ATOM)
-        ends = np.arcsinh((np.array(score_range(dtype)) - _DENSEST_SCORE) / _STRETCH)
-        edges = _DENSEST_SCORE + _STRETCH * np.sinh(np.linspace(*ends, panels + 1))
+        low, high = np.arcsinh((np.array(score_range(dtype)) - _DENSEST_SCORE) / _STRETCH)
+        edges = _DENSEST_SCORE + _STRETCH * np.sinh(np.linspace(low, high, panels + 1))
         values, masses = integration.nodes(law, jnp.asarray(edges, dtype), order=2)
         # A panel that is very narrow has equal values too, but next to no mass.
         level = jnp.repeat((values[:, 0] == values[:, 1]) & (masses[:, 0] > 0), 2)
@@ -106,20 +107,22 @@ def decay_rate(law: AbstractDistribution, count: Count) -> Scalar:
     """
     dtype = count.mean.dtype
     own = jnp.asarray(law.tail_decay_rates()[1], dtype)
-    values, masses, _, _ = Severity.of(law, dtype, panels=_PANELS // 8)
-    mean, crowding = jnp.sum(values * masses), count.dispersion * count.mean
+    severity = Severity.of(law, dtype, panels=_PANELS // 8)  # No lattice has to be filled.
+    values, masses = severity.values, severity.masses
+    mean, overdispersion = jnp.sum(values * masses), count.dispersion * count.mean
     # Beyond the last value an exponential tail still matters, when g is near its rate.
-    beyond = float(np.exp(-(score_range(dtype)[1] ** 2) / 2) / score_range(dtype)[1]) / 2.5
+    beyond = math.erfc(score_range(dtype)[1] / math.sqrt(2)) / 2
+    ceiling = 0.9 * math.log(jnp.finfo(dtype).max)  # No sum of exponentials below it overflows.
 
     def shortfall(g: Scalar) -> Scalar:
-        growth = jnp.expm1(jnp.minimum(g * values, 0.9 * np.log(jnp.finfo(dtype).max).item()))
+        growth = jnp.expm1(jnp.minimum(g * values, ceiling))
         tail = beyond * growth[-1] * g / jnp.where(own < jnp.inf, own - g, jnp.inf)
-        return crowding * (jnp.sum(masses * growth) + tail) - 1
+        return overdispersion * (jnp.sum(masses * growth) + tail) - 1
 
     def root() -> Scalar:
         # By Jensen's inequality the root is no greater than this.
-        highest = jnp.minimum(own, jnp.log1p(1 / crowding) / mean)
+        highest = jnp.minimum(own, jnp.log1p(1 / overdispersion) / mean)
         return bisect(shortfall, jnp.zeros_like(own), jax.lax.stop_gradient(highest))
 
-    rate = jax.lax.cond((crowding > 0) & (own > 0) & (mean > 0), root, lambda: own)
+    rate = jax.lax.cond((overdispersion > 0) & (own > 0) & (mean > 0), root, lambda: own)
     return jnp.where((count.mean > 0) & (mean > 0), rate, jnp.inf)
