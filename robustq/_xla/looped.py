@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 from jaxtyping import Array
 
 from .program import Program
@@ -63,7 +64,8 @@ class _Loop:
         rows = [vector.stacked(self._length) for vector in self._parameters.vectors]
         self._tables = [vector.stacked(self._length) for vector in self._results.vectors]
         extra = [*rows, ArrayType((), np.dtype(np.int32))]
-        self._no_members = [jax.device_put(np.zeros(array.shape, array.dtype)) for array in extra]
+        with eval_context():  # A loop may be made while a call is being recorded.
+            self._no_members = jax.device_put([np.zeros(a.shape, a.dtype) for a in extra])
         self._program = Program(
             self._loop,
             [*member.inputs, *extra],
