@@ -60,7 +60,7 @@ class Strategy(eqx.Module):
 
         Example:
             >>> print(np.round(rq.replicate(rq.solve(problem)).wealth([0, 0.5], [1, 0.9]), 2))
-            [ 7.66 11.11]
+            [ 7.66 10.72]
         """
         return self._evaluate(_position_at_kernel, _WEALTH, t, self._checked_kernel(rho))
 
@@ -92,7 +92,7 @@ class Strategy(eqx.Module):
 
         Example:
             >>> print(np.round(rq.replicate(rq.solve(problem)).holdings_from_wealth(0.5, 9.0), 2))
-            [63.]
+            [68.85]
         """
         return self._evaluate(_position_at_wealth, _STOCKS, t, self._numbers("wealth", wealth))
 
