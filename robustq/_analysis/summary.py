@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.constraints import Cap, is_total
+from .._model.distributions.padding import padded
 from .._model.paths import replace
 from .._model.problem import Problem
 from .._solvers.solution import Solution, knots, wealth_at_score
@@ -55,7 +56,7 @@ class ConstraintCost(NamedTuple):
     certainty_equivalent_cost: float
 
 
-@compiled
+@compiled(quick=True)
 def probe(solution: Solution, z: Float[Array, " n"]) -> tuple[Array, Array, Array, Array | None]:
     """The portfolio and the claim at the scores `z`, and the scores where each is not smooth."""
     claim = solution.problem.claim.prepared()
@@ -64,12 +65,13 @@ def probe(solution: Solution, z: Float[Array, " n"]) -> tuple[Array, Array, Arra
 
 def risk(solution: Solution, p: Sequence[float], levels: Sequence[float]) -> Risk:
     """The quantile at `p`, the chance of ending with nothing, and the tail means at `levels`."""
+    solution = padded(solution)
     # Each call rebuilds the solver's grid, so a batch of points grows with the sample.
     batch = max(2048, *(np.size(leaf) for leaf in jax.tree.leaves(solution.problem)))
 
     def evaluate(z: Vector) -> Float[np.ndarray, "2 n"]:
-        padded = np.pad(z, (0, -z.size % batch)).astype(solution.value.dtype)
-        parts = [probe(solution, part)[:2] for part in padded.reshape(-1, batch)]
+        filled = np.pad(z, (0, -z.size % batch)).astype(solution.value.dtype)
+        parts = [probe(solution, part)[:2] for part in filled.reshape(-1, batch)]
         return np.concatenate([np.array(part) for part in parts], axis=1)[:, : z.size]
 
     kinks = probe(solution, np.zeros(batch, solution.value.dtype))[2:]

@@ -7,8 +7,6 @@ from . import options, pictures
 from .output import number, print_json, print_table
 
 if TYPE_CHECKING:
-    from jaxtyping import Array
-
     from .._model.problem import Problem
     from .._solvers.solution import Solution
 
@@ -64,12 +62,6 @@ def _solve(problem: "Problem") -> "Solution":
     return solve(problem, throw=False)
 
 
-def _stocks_today(solution: "Solution") -> "Array":
-    from .._trading.strategy import replicate
-
-    return replicate(solution).holdings(0.0, 1.0)
-
-
 def _report(solution: "Solution", levels: list[float] | None) -> Report:
     from .._analysis.summary import constraint_costs, risk
     from .._solvers.feasibility.explanation import describe
@@ -99,13 +91,13 @@ def _report(solution: "Solution", levels: list[float] | None) -> Report:
 def _holdings(solution: "Solution") -> Report:
     import jax
 
-    from .._xla.compiled import compiled
+    from .._trading.strategy import replicate
 
     try:
         jax.eval_shape(solution.problem.market.dynamics)  # Traced, as running it would compile.
     except ValueError as reason:
         return {"holdings": None, "holdings_note": f"No holdings: {reason}."}
-    stocks = compiled(_stocks_today)(solution).tolist()
+    stocks = replicate(solution).holdings(0.0, 1.0).tolist()
     bond = float(solution.problem.x) - sum(stocks)
     noise = 1e-9 * float(solution.problem.x)
     short = [str(index + 1) for index, amount in enumerate(stocks) if amount < -noise]

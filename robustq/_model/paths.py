@@ -114,13 +114,13 @@ def replace(root: Tree, changes: Mapping[str, Any]) -> Tree:
             if path in by_path:
                 raise ValueError(f"{'.'.join(path)} is given twice, under two names")
             by_path[path] = value
-    return _rebuilt(root, by_path)
+    return _rebuilt(root, by_path) if by_path else root
 
 
 def _rebuilt(node: Any, changes: dict[Path, Any]) -> Any:
     """`node` with new values at the paths below it; the empty path stands for `node` itself."""
-    node = changes.get((), node)
-    changes = {path: value for path, value in changes.items() if path}
+    if () in changes:
+        node = changes.pop(())
     if not changes:
         return node
     if not isinstance(node, eqx.Module | tuple) and isinstance(as_array(node), jax.Array):

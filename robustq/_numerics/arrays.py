@@ -16,6 +16,8 @@ __all__ = ["as_array", "refuse_masked", "unmasked"]
 
 def as_array(value: Any) -> Array:
     """Convert to a float array. What is no number passes through, for the check to name it."""
+    if type(value) is float and jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
+        return jax.device_put(np.array(value))  # The commonest case, in half the time.
     if value is None or isinstance(value, eqx.Module | str | bytes | bool):
         return value  # pyright: ignore[reportReturnType]
     refuse_masked(value)

@@ -5,6 +5,7 @@ come as one row of a table, and its results go to one row of another. So a sweep
 `jit`, needs no compilation of its own, and pays for a call only once in each block.
 """
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -49,7 +50,13 @@ class LoopedProgram(Program):
         varying = tuple(usual or asked for usual, asked in zip(self._usual, stacked, strict=True))
         if varying not in self._loops:
             self._loops[varying] = _Loop(self, varying)
-        return self._loops[varying].run_all(arrays, stacked)
+        return self._loops[varying].run_all(arrays, len(chosen(arrays, stacked)[0]))
+
+
+def _zeros(types: Sequence[ArrayType]) -> list[Array]:
+    """Arguments that a call does not read, put on the device once for all calls."""
+    with eval_context():  # A loop may be made while a call is being recorded.
+        return jax.device_put([np.zeros(array.shape, array.dtype) for array in types])
 
 
 class _Loop:
@@ -64,8 +71,7 @@ class _Loop:
         rows = [vector.stacked(self._length) for vector in self._parameters.vectors]
         self._tables = [vector.stacked(self._length) for vector in self._results.vectors]
         extra = [*rows, ArrayType((), np.dtype(np.int32))]
-        with eval_context():  # A loop may be made while a call is being recorded.
-            self._no_members = jax.device_put([np.zeros(a.shape, a.dtype) for a in extra])
+        self._no_members = _zeros(extra)
         self._program = Program(
             self._loop,
             [*member.inputs, *extra],
@@ -74,18 +80,30 @@ class _Loop:
             (*member.recipe, "loop", varying),
         )
 
+    @functools.cached_property
+    def _no_parameters(self) -> list[Array]:
+        return _zeros(chosen(self._member.inputs, self._varying))
+
     def _loop(self, *arguments: Array) -> list[Array]:
         """The first member's results, then the tables. A count of 0 runs the arrays themselves."""
         arrays, (*rows, count) = arguments[: len(self._varying)], arguments[len(self._varying) :]
         own = self._parameters.pack(chosen(arrays, self._varying))
+        rows = [
+            jnp.where(count > 0, table, row[None]) for table, row in zip(rows, own, strict=True)
+        ]
         shared = chosen(arrays, negated(self._varying))
 
         def step(index: Array, tables: list[Array]) -> list[Array]:
-            row = [jnp.where(count > 0, a[index], b) for a, b in zip(rows, own, strict=True)]
+            row = [
+                jax.lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)
+                for table in rows
+            ]
             inputs = merged(self._varying, self._parameters.unpack(row), shared)
             results = self._results.pack(self._member.function(*inputs))
             return [
-                jax.lax.dynamic_update_index_in_dim(table, result, index, axis=0)
+                jax.lax.dynamic_update_index_in_dim(
+                    table, result, index, 0, allow_negative_indices=False
+                )
                 for table, result in zip(tables, results, strict=True)
             ]
 
@@ -96,8 +114,7 @@ class _Loop:
     def run_once(self, arrays: Sequence[Any]) -> Sequence[Array]:
         return self._program.run(*arrays, *self._no_members)[: -len(self._tables)]
 
-    def run_all(self, arrays: Sequence[Any], stacked: Mask) -> Iterator[tuple[int, list[Any]]]:
-        count = len(chosen(arrays, stacked)[0])
+    def run_all(self, arrays: Sequence[Any], count: int) -> Iterator[tuple[int, list[Any]]]:
         columns = [
             np.broadcast_to(np.asarray(array, kind.dtype), (count, *kind.shape))
             for array, kind in chosen(
@@ -106,10 +123,9 @@ class _Loop:
         ]
         spare = ((0, -count % self._length), (0, 0))
         rows = [np.pad(table, spare) for table in self._parameters.pack(columns, np.concatenate)]
-        firsts = [np.asarray(array)[0] for array in chosen(arrays, stacked)]
-        first = jax.device_put(merged(stacked, firsts, chosen(arrays, negated(stacked))))
+        own = merged(self._varying, self._no_parameters, chosen(arrays, negated(self._varying)))
         for start in range(0, count, self._length):
             block = [table[start : start + self._length] for table in rows]
             used = min(self._length, count - start)
-            tables = self._program.run(*first, *block, np.int32(used))[-len(self._tables) :]
+            tables = self._program.run(*own, *block, np.int32(used))[-len(self._tables) :]
             yield used, self._results.unpack([np.asarray(table) for table in tables])

@@ -2,6 +2,7 @@
 
 import math
 import threading
+import weakref
 from collections.abc import Callable
 
 import equinox as eqx
@@ -23,6 +24,12 @@ _MOST_ONE_BY_ONE, _MOST_TOGETHER = 256, 4096
 # A batch is cut down once a problem, or a row, holds more numbers than these.
 _PLAIN_PROBLEM, _PLAIN_ROW = 128, 512
 
+Runner = tuple[Callable[[Rows], Rows], int]
+"""A function from members' inputs to their results, and the most members that it takes."""
+
+# Making one takes as long as some dozens of members, and every chunk of a job needs it.
+_RUNNERS: weakref.WeakKeyDictionary[Job, Runner] = weakref.WeakKeyDictionary()
+
 
 def in_step() -> bool:
     """Whether members are better solved all together, as on a GPU, than one after another."""
@@ -43,7 +50,7 @@ def compute(job: Job, values: dict[str, np.ndarray], stop: threading.Event | Non
     results = np.empty((len(rows), job.task.width), job.dtype)
     # The setting belongs to a thread, so it is made here and not where the job was.
     with jax.enable_x64(job.x64):
-        run, size = _runner(job.task, list(values))
+        run, size = _RUNNERS.get(job) or _RUNNERS.setdefault(job, _runner(job.task, list(values)))
         for start in range(0, len(rows), size):
             if stop is not None and stop.is_set():
                 break
@@ -51,8 +58,7 @@ def compute(job: Job, values: dict[str, np.ndarray], stop: threading.Event | Non
     return results
 
 
-def _runner(task: Task, swept: list[str]) -> tuple[Callable[[Rows], Rows], int]:
-    """A function from members' inputs to their results, and the most members that it takes."""
+def _runner(task: Task, swept: list[str]) -> Runner:
     task = jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, task)
     # Padding adds parameters, which could make a short name ambiguous.
     derivatives = tuple(".".join(paths.resolve(task.problem, name)) for name in task.derivatives)
@@ -68,7 +74,9 @@ def _runner(task: Task, swept: list[str]) -> tuple[Callable[[Rows], Rows], int]:
 
 def _by_shared_search(searching: Task, finishing: Task, rows: Rows, size: int) -> Rows:
     """On one CPU device, the members go through the executable that `solve` has compiled."""
-    varying = _varying_leaves(with_fields(searching, _ONLY_THE_PROBLEM), _filled(rows, size))
+    # Sweeps that ask for different results share the code that builds their members.
+    plain = with_fields(searching, {"p": None, "derivatives": (), "width": 0})
+    varying = _varying_leaves(plain, _filled(rows, size))
     leaves, structure = jax.tree.flatten(padded_for(searching.solver, searching.problem))
     members = structure.unflatten(
         leaf if column is None else Stacked(np.asarray(column)[: len(rows)])
@@ -85,10 +93,6 @@ def _by_shared_search(searching: Task, finishing: Task, rows: Rows, size: int) -
         results.append(block[:count])
         start += count
     return np.concatenate(results)
-
-
-# So that sweeps which ask for different results share the code that builds their members.
-_ONLY_THE_PROBLEM = {"p": None, "derivatives": (), "width": 0}
 
 
 def _filled(rows: Rows, size: int) -> Rows:

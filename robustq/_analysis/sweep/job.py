@@ -132,7 +132,7 @@ def scalars_of(solution: Solution) -> list[Array]:
     return [getattr(solution, name) for name in _SCALARS]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Job:
     """A task and the caller's precision.
 
