@@ -24,7 +24,7 @@ from . import cache, tracing, transformations
 from .fingerprint import fingerprint
 from .looped import LoopedProgram
 from .program import Program, keep, key_of
-from .structure import ArrayType, Structure, split
+from .structure import ArrayType, Structure, separate
 from .surroundings import settings
 
 Arguments = ParamSpec("Arguments")
@@ -50,7 +50,7 @@ class Compiled(Generic[Arguments, Result]):
         self._variants: dict[Structure, _Variant] = {}
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        arrays, structure = split((args, kwargs))
+        arrays, structure = separate((args, kwargs))
         return self._variant(structure)(arrays)
 
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
@@ -70,7 +70,7 @@ class Compiled(Generic[Arguments, Result]):
             if isinstance(leaf, Stacked) or eqx.is_array(leaf)
         )
         plain = [leaf.array if isinstance(leaf, Stacked) else leaf for leaf in leaves]
-        arrays, structure = split(tree.unflatten(plain))
+        arrays, structure = separate(tree.unflatten(plain))
         first = [array[0] if flag else array for array, flag in zip(arrays, stacked, strict=True)]
         program, returned = self._variant(structure).program_for(first) or (None, structure)
         assert isinstance(program, LoopedProgram)
@@ -135,7 +135,7 @@ class _Variant:
         def flat(*arrays: Array) -> tuple[list[Array], Structure]:
             args, kwargs = structure.filled(arrays)
             was_current = not self.is_outdated()
-            results = split(function(*args, **kwargs))
+            results = separate(function(*args, **kwargs))
             # Code that changes what it reads, by counting its calls say, has no lasting digest.
             self._is_pure &= was_current and not self.is_outdated()
             return results

@@ -6,37 +6,28 @@ docstrings of classes do not count. robustq and the numerical libraries count by
 """
 
 import dataclasses
-import dis
 import enum
 import functools
 import hashlib
 import sys
 import types
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.core import Tracer
 
-# Libraries whose functions depend only on their arguments, but for those in `_IMPURE_NAMES`.
-_LIBRARIES = frozenset(
-    """
-    _abc _functools _operator abc builtins cmath collections copyreg dataclasses enum equinox
-    functools itertools jax jaxlib jaxtyping math ml_dtypes numpy operator robustq scipy types
-    typing
-    """.split()  # noqa: SIM905
+from .provenance import (
+    are_pure,
+    file_digest,
+    globals_read,
+    importable_from,
+    is_library,
+    modules_imported,
+    name_of,
 )
-# Code that uses one of these names may read files, random numbers, or names made as it runs.
-_IMPURE_NAMES = frozenset(
-    """
-    __builtins__ __dict__ __doc__ __getattribute__ __globals__ __import__ __subclasses__ attrgetter
-    config datasets default_rng eval exec ffi fromfile fromregex genfromtxt getattr globals hasattr
-    hash id input io load loadtxt locals memmap methodcaller open random read_column read_table rvs
-    tree_deserialise_leaves vars
-    """.split()  # noqa: SIM905
-)
+
 # What Python, dataclasses and equinox add to a class, and which says nothing about its behaviour.
 _BOOKKEEPING = frozenset(
     """
@@ -49,6 +40,7 @@ _BOOKKEEPING = frozenset(
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, type(...), type(NotImplemented))
 # Enough for a large hand-written model. It stops a walk through somebody's whole application.
 _MAX_OBJECTS = 20_000
+_HEAP_TYPE = 1 << 9  # In `type.__flags__`: the class was made as the program ran.
 
 
 class Fingerprint(NamedTuple):
@@ -74,7 +66,7 @@ def fingerprint(value: Any) -> Fingerprint:
         walk.add_module_attributes()
     except RecursionError:
         walk.certain = False
-    certain = walk.certain and walk.names.isdisjoint(_IMPURE_NAMES)
+    certain = walk.certain and are_pure(walk.names)
     return Fingerprint(walk.digest.hexdigest(), certain, tuple(walk.definitions))
 
 
@@ -124,6 +116,8 @@ class _Walk:
             self.add_array(value)
         elif isinstance(value, np.dtype):
             self.write("dtype", str(value))
+        elif kind.__module__.startswith("numpy.random"):
+            self.certain = False  # A generator's state differs from one process to the next.
         elif kind is jax.tree_util.PyTreeDef:
             self.add_all("tree", [value.node_data(), *value.children()])
         elif kind is types.CodeType:
@@ -138,15 +132,23 @@ class _Walk:
             self.add_all("property", [value.func])
         elif kind is types.MethodType:
             self.add_all("method", [value.__func__, value.__self__])
-        elif (home := _home(value)) and _is_library(home):
-            self.write("library", home, _name(value))
-            if _name(value) in _IMPURE_NAMES:
-                self.certain = False
-            self.certain &= _IMPURE_NAMES.isdisjoint(home.split("."))
+        elif (home := importable_from(value)) and is_library(home):
+            self.write("library", home, name_of(value))
+            self.certain &= are_pure([home, name_of(value)])
+            if isinstance(value, type) and home.startswith("robustq"):
+                self.add_patches(value)
         elif isinstance(value, type | types.FunctionType):
             self.add_definition(value)
         else:
             self.add_instance(value)
+
+    def add_patches(self, cls: type) -> None:
+        """Methods that a user has put on one of robustq's classes, or on its bases."""
+        for base in cls.__mro__:
+            for name, member in vars(base).items():
+                is_function = isinstance(member, types.FunctionType)
+                if is_function and not is_library(member.__globals__.get("__name__", "robustq")):
+                    self.add_all(name, [member])
 
     def add_array(self, array: Any) -> None:
         if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
@@ -162,12 +164,12 @@ class _Walk:
     def add_definition(self, value: Any) -> None:
         is_class = isinstance(value, type)
         home = value.__module__ if is_class else value.__globals__.get("__name__", "")
-        if _is_library(home) and not is_class:
+        if is_library(home) and not is_class:
             # A function that a library made as it ran, such as the result of `jax.vmap`.
             self.write("made by", home, value.__code__.co_qualname, value.__code__.co_firstlineno)
             self.add_captured(value)
             return
-        if _is_library(home) and not value.__flags__ & _HEAP_TYPE:
+        if is_library(home) and not value.__flags__ & _HEAP_TYPE:
             self.write("library", home, value.__qualname__)
             return
         for index, known in enumerate(self.definitions):
@@ -176,7 +178,7 @@ class _Walk:
                 return
         self.definitions.append(value)
         self.write("definition", value.__qualname__)
-        if not _is_library(home) and self.add_if_installed(home):
+        if not is_library(home) and self.add_if_installed(home):
             return
         if is_class:
             self.add_class(value)
@@ -193,7 +195,7 @@ class _Walk:
         if home == "__main__" or not (is_standard or is_installed):
             return False
         self.certain = False
-        self.write(home, _file_digest(file) if is_installed else None)
+        self.write(home, file_digest(file) if is_installed else None)
         return True
 
     def add_class(self, cls: type) -> None:
@@ -211,7 +213,7 @@ class _Walk:
     def add_function(self, function: types.FunctionType) -> None:
         self.add_code(function.__code__)
         self.add_captured(function)
-        for name in _globals_read(function.__code__):
+        for name in globals_read(function.__code__):
             if name in function.__globals__:
                 self.add_all(name, [function.__globals__[name]])
 
@@ -220,9 +222,10 @@ class _Walk:
         self.add_all("defaults", [function.__defaults__, function.__kwdefaults__, attributes])
         for cell in function.__closure__ or ():
             try:
-                self.add(cell.cell_contents)
+                content = cell.cell_contents
             except ValueError:
-                self.write("empty cell")
+                content = "not yet assigned"
+            self.add(content)
 
     def add_code(self, code: types.CodeType) -> None:
         counts = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount
@@ -230,16 +233,16 @@ class _Walk:
         self.write(code.co_code, code.co_exceptiontable, counts, names)
         self.add_all("constants", code.co_consts)
         self.names.update(code.co_names)
-        for name in _imports(code):
-            if not _is_library(name):
+        for name in modules_imported(code):
+            if not is_library(name):
                 # It may not have been imported yet, so not every process could follow it.
                 self.certain = False
 
     def add_module(self, module: types.ModuleType) -> None:
         name = module.__name__
         self.write("module", name)
-        if _is_library(name):
-            self.certain &= _IMPURE_NAMES.isdisjoint(name.split("."))
+        if is_library(name):
+            self.certain &= are_pure([name])
         elif not self.add_if_installed(name) and module not in self.modules:
             self.certain &= "__getattr__" not in vars(module)
             self.modules.append(module)
@@ -272,51 +275,3 @@ class _Walk:
             self.certain = False
             state = [getattr(value, name, None) for name in ("__wrapped__", "jvp", "fwd", "bwd")]
             self.add_all(type(value).__qualname__, state)
-
-
-_HEAP_TYPE = 1 << 9  # In `type.__flags__`: the class was made as the program ran.
-
-
-def _is_library(module: str) -> bool:
-    return module.partition(".")[0] in _LIBRARIES
-
-
-def _name(value: Any) -> str:
-    return getattr(value, "__qualname__", None) or getattr(value, "__name__", "")
-
-
-def _home(value: Any) -> str | None:
-    """The module from which `value` can be imported by its own name, if there is one."""
-    if not callable(value):
-        return None
-    module = "numpy" if isinstance(value, np.ufunc) else getattr(value, "__module__", None)
-    if not isinstance(module, str) or not isinstance(name := _name(value), str):
-        return None
-    found: Any = sys.modules.get(module)
-    for step in name.split("."):
-        found = getattr(found, step, None)
-    return module if found is value else None
-
-
-@functools.lru_cache(maxsize=1024)
-def _globals_read(code: types.CodeType) -> tuple[str, ...]:
-    """The global names in `code` and in the functions defined inside it."""
-    loads = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
-    names = {step.argval for step in dis.get_instructions(code) if step.opname in loads}
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            names.update(_globals_read(constant))
-    return tuple(sorted(names))
-
-
-@functools.lru_cache(maxsize=1024)
-def _imports(code: types.CodeType) -> tuple[str, ...]:
-    return tuple(step.argval for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME")
-
-
-@functools.cache
-def _file_digest(file: str) -> str:
-    try:
-        return hashlib.sha256(Path(file).read_bytes()).hexdigest()
-    except OSError:
-        return ""

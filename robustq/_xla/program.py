@@ -1,6 +1,7 @@
 """A function of arrays of fixed types, with its executable: loaded if kept, and else compiled."""
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import re
@@ -11,6 +12,7 @@ from typing import Any, Protocol
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
 from jax.experimental import serialize_executable
 from jaxtyping import Array
 
@@ -136,6 +138,16 @@ def _save(key: str, executable: jax.stages.Compiled) -> None:
         devices = executable.runtime_executable().local_devices()  # pyright: ignore[reportOptionalMemberAccess]
         if not _HOST_CALLBACK.search(code):  # It would point into this process.
             keep(key, len(devices).to_bytes(4) + code)
+
+
+def _default_layout() -> Any:
+    return getattr(ShapedArray((), np.float32), "layout", None)
+
+
+# JAX 0.12 knows this object by its identity but pickles a copy, with which the results of loaded
+# code could not be differentiated.
+if type(_default_layout()).__name__ == "AutoLayoutSingleton":
+    copyreg.pickle(type(_default_layout()), lambda _: (_default_layout, ()))
 
 
 @functools.cache

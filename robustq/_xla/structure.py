@@ -63,7 +63,7 @@ class Structure:
         return _structure_of, (self.filled(blanks),)
 
 
-def split(value: Any) -> tuple[list[Any], Structure]:
+def separate(value: Any) -> tuple[list[Any], Structure]:
     """The arrays in a pytree, and the rest."""
     leaves, tree = jax.tree.flatten(value)
     arrays, static = [], []
@@ -76,7 +76,7 @@ def split(value: Any) -> tuple[list[Any], Structure]:
 
 
 def _structure_of(value: Any) -> Structure:
-    return split(value)[1]
+    return separate(value)[1]
 
 
 def chosen(items: Sequence[Any], mask: Mask) -> list[Any]:
@@ -136,7 +136,7 @@ class Packed(eqx.Module):
 
     @classmethod
     def of(cls, value: Any) -> "Packed":
-        arrays, structure = split(value)
+        arrays, structure = separate(value)
         types = tuple(map(ArrayType.of, arrays))
         return cls(Packing(types).pack(arrays), types, structure)
 

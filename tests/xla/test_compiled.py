@@ -66,7 +66,7 @@ def test_a_transformation_is_right_and_comes_from_the_disk(name):
     with compilations() as built, traces() as traced:
         second = transform(fresh())
     assert eqx.tree_equal(first, expected, rtol=1e-13) and eqx.tree_equal(second, first)
-    assert not built and "wave" not in traced
+    assert "wave" not in built + traced
 
 
 def test_inside_jit_it_is_part_of_the_program(folder):

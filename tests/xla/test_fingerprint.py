@@ -6,6 +6,7 @@ import types
 import jax
 import pytest
 
+import robustq as rq
 from robustq._xla.fingerprint import fingerprint
 
 SOURCE = """
@@ -18,6 +19,7 @@ from jax.scipy.special import ndtri
 SCALE = 2.0
 TABLE = {"knots": np.array([0.0, 1.0])}
 UNUSED = 5
+GENERATOR = np.random.default_rng()
 
 class Mode(enum.Enum):
     LOW = 10
@@ -115,6 +117,7 @@ def test_what_the_code_cannot_see_does_not(of, old, new):
         "np.random.rand()",
         "float(os.environ['SCALE'])",
         "time.time()",
+        "GENERATOR.uniform()",
         "getattr(settings, 'LEVEL')",
         "globals()['SCALE']",
         "rq.read_column('losses.csv')[0]",
@@ -129,3 +132,19 @@ def test_it_is_unsure_of_a_helper_with_a_memory_but_still_sees_it(of, wrapper):
     wrapped = of("make(0.125)", f"{wrapper}(make(0.125))")
     assert not wrapped.certain
     assert wrapped.digest != of("make(0.125)", f"{wrapper}(make(0.25))").digest
+
+
+def test_it_is_unsure_of_an_import_that_brings_random_numbers(of):
+    assert not of("# The formula.", "from numpy.random import rand").certain
+
+
+def test_a_generator_does_not_make_it_differ_between_processes(of):
+    drawing = ("SCALE * p", "GENERATOR.uniform() * p")
+    assert of(*drawing).digest == of(*drawing).digest
+
+
+def test_robustqs_own_classes_count_by_name_unless_they_are_patched(monkeypatch):
+    before = fingerprint([getattr(rq, name) for name in ("Problem", "Uniform", "Shooting")])
+    assert before.certain and not before.definitions
+    monkeypatch.setattr(rq.AbstractDistribution, "breaks", lambda self: None)
+    assert fingerprint([rq.Problem, rq.Uniform, rq.Shooting]).digest != before.digest
