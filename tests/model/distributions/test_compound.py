@@ -193,7 +193,7 @@ def test_derivatives_in_a_table_of_events(count):
     assert slopes.count == pytest.approx(weights @ growth - 1, rel=1e-3)
     np.testing.assert_allclose(slopes.severity.values, count * gamma * weights * growth, rtol=1e-3)
     wanted = count * (growth - weights @ growth)
-    np.testing.assert_allclose(slopes.severity.weights, wanted, atol=1e-4 * wanted.max())
+    np.testing.assert_allclose(slopes.severity.weights, wanted, rtol=1e-3)
 
 
 @jax.jit
@@ -218,7 +218,8 @@ def test_second_derivatives_under_vmap():
 
     counts, excess = np.array([2.0, 20]), 0.95**-2 - 1
     wanted = 0.1 * (excess / (1 - 0.1 * counts * excess)) ** 2
-    np.testing.assert_allclose(jax.jit(jax.vmap(jax.hessian(moment)))(counts), wanted, rtol=1e-2)
+    # Two bands' densities differ by 1e-3 where they meet, which shows in so small a curvature.
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.hessian(moment)))(counts), wanted, rtol=0.03)
 
 
 @pytest.mark.slow
@@ -231,3 +232,37 @@ def test_single_precision(count):
     assert got.dtype == single
     assert table.trusted[1] >= 6
     np.testing.assert_allclose(got, wanted, rtol=1e-3)
+
+
+def solved_in_cash(claim, gamma):
+    """The status and the exponential premium: with no reward for risk a pessimist holds cash."""
+    market = rq.BlackScholes(r=0, theta=0, T=1)
+    problem = rq.Problem(rq.WeightedExponential([1], [gamma]), claim, market, alpha=0, x=10)
+    solution = rq.solve(problem, throw=False)
+    return rq.Status(int(solution.status)), 10 - float(solution.certainty_equivalent)
+
+
+@pytest.mark.slow
+def test_a_solve_gives_the_premium_or_refuses():
+    def year(count, each=np.inf, total=np.inf, sigma=1.2):
+        return -rq.Net(rq.Compound(rq.Net(rq.LogNormal(1, sigma), each), count), total)
+
+    frozen = stats.lognorm(1.2, scale=np.e)
+    for count, gamma in [(0.01, 0.2), (10, 0.05), (1e5, 0.003)]:
+        excess = integrate.quad(lambda y, g=gamma: np.exp(g * y) * frozen.sf(y), 0, 40)[0]
+        status, premium = solved_in_cash(year(count, each=40), gamma)
+        assert (status, premium) == (rq.Status.SUCCESS, pytest.approx(count * excess, rel=1e-5))
+
+    # A stop-loss on a heavy tail, against Panjer's recursion.
+    step, size = 0.02, 5000
+    severity = np.diff(frozen.cdf(step * (np.arange(size + 1) - 0.5)))
+    masses = np.r_[np.exp(3 * (severity[0] - 1)), np.zeros(size - 1)]
+    for k in range(1, size):
+        masses[k] = 3 / k * (np.arange(1, k + 1) * severity[1 : k + 1]) @ masses[k - 1 :: -1]
+    moment = masses @ np.exp(0.05 * step * np.arange(size)) + (1 - masses.sum()) * np.exp(5)
+    premium = solved_in_cash(year(3, total=100), 0.05)[1]
+    assert premium == pytest.approx(np.log(moment) / 0.05, rel=1e-5)
+
+    assert solved_in_cash(year(3), 1e-9)[0] == rq.Status.HEAVY_TAILS
+    assert solved_in_cash(year(1e5, each=40), 0.01)[0] == rq.Status.HEAVY_TAILS  # Near z = 30.
+    assert solved_in_cash(year(1e5, each=40, total=1e6), 0.01)[0] == rq.Status.HEAVY_TAILS

@@ -70,11 +70,13 @@ def _joined(pieces: Pieces, beyond: Scalar) -> tuple[Array, PerPiece, PerPiece]:
     sloping = used & (widths > jnp.finfo(widths.dtype).eps ** 0.7)
     rises = jnp.where(sloping, deviations / spread, 0)
 
-    # Neighbours must not overlap, nor the first piece reach below 0.
+    # Neighbours must not overlap, nor the first piece reach below 0. The correction is of the
+    # order of the table's error, and its derivatives would only disturb those of the moments.
     gaps = jnp.diff(means, prepend=0)
     needs = rises * centre + jnp.pad((rises * (1 - centre))[:-1], (1, 0))
     overlaps = used & (needs > gaps)
     allowed = jnp.where(overlaps, gaps, 1) / jnp.where(overlaps, needs, 1)
+    allowed = jax.lax.stop_gradient(allowed)
     rises *= jnp.minimum(allowed, jnp.pad(allowed[1:], (0, 1), constant_values=1))
 
     starts = means - rises * centre
