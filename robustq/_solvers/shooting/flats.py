@@ -58,7 +58,7 @@ class Flats(NamedTuple):
 
 class _FindingFlats(NamedTuple):
     flats: Flats
-    count: Index
+    used: Index  # How many entries of `flats`.
     remainder: Remainder
     success: Flag
 
@@ -76,17 +76,17 @@ def find_flats(problem: ShootingProblem, guesses: Flats) -> tuple[Flats, Flag]:
     z, places = problem.points.z, jnp.arange(guesses.end.size)
 
     def add_flat(state: _FindingFlats) -> _FindingFlats:
-        previous = jnp.where(state.count > 0, state.flats.level[state.count - 1], -jnp.inf)
+        previous = jnp.where(state.used > 0, state.flats.level[state.used - 1], -jnp.inf)
         guess = guesses.level[guesses.locate(z[state.remainder.obstacle][None])[0][0]]
         flat, end_cell, found = _next_flat(problem, state.remainder, previous, guess)
         flats = jax.tree.map(
-            lambda new, old: jnp.where(places == state.count, new, old), flat, state.flats
+            lambda new, old: jnp.where(places == state.used, new, old), flat, state.flats
         )
-        return _FindingFlats(flats, state.count + 1, problem.remainder(flat.end, end_cell), found)
+        return _FindingFlats(flats, state.used + 1, problem.remainder(flat.end, end_cell), found)
 
     def unfinished(state: _FindingFlats) -> Flag:
         # The last entry stays unused, so that `locate` always finds one.
-        has_room = state.count < places.size - 1
+        has_room = state.used < places.size - 1
         return (state.remainder.obstacle < z.size) & has_room & state.success
 
     whole = problem.remainder(z[0], jnp.array(0))

@@ -2,7 +2,8 @@
 
 Once Q is known, the right sides of the ODE depend on the score alone. The stages of a step are then
 independent, so that a step of order 32 costs one vectorised evaluation. That is why the stepper is
-our own: with diffrax's Dopri8 and PID controller, a solve took 7 times as long, and 2 to compile.
+our own: with diffrax's Dopri8 and PID controller a solve took seven times as long to run, and
+twice as long to compile.
 """
 
 from collections.abc import Callable
