@@ -8,10 +8,13 @@ conditions at what was found, and is small.
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
+from .._model.distributions.base import AbstractDistribution
 from .._model.distributions.padding import padded
+from .._model.distributions.piecewise import PiecewiseLinear
 from .._model.part import in_one_precision, is_valid, with_fields
 from .._model.problem import Problem
 from .._xla import tracing
@@ -57,8 +60,9 @@ def padded_for(solver: AbstractSolver, problem: Problem) -> Problem:
 @compiled(looped=True)
 def search(problem: Problem, multiplier: Scalar | None, solver: AbstractSolver) -> Searched:
     """Find the optimum of a padded problem, through whose arrays no derivative may pass."""
-    found, status = _find(problem, multiplier, solver)
-    return Searched(Packed.of(found), _finish(problem, multiplier, solver, found, status))
+    tabulated = _with_tables(problem)
+    found, status = _find(tabulated, multiplier, solver, is_valid(problem))
+    return Searched(Packed.of(found), _finish(tabulated, multiplier, solver, found, status))
 
 
 @compiled
@@ -66,7 +70,7 @@ def _search_and_finish(
     problem: Problem, multiplier: Scalar | None, solver: AbstractSolver
 ) -> Solution:
     """Both halves, for a caller's own program."""
-    found, status = _find(*constant((problem, multiplier)), solver)
+    found, status = _find(*constant((problem, multiplier)), solver, is_valid(problem))
     return _finish(problem, multiplier, solver, found, status)
 
 
@@ -90,18 +94,39 @@ def _as_function_of_jvp(
     primals: tuple[Any], tangents: tuple[Any], *, solver: AbstractSolver, searched: Searched
 ) -> tuple[Solution, Solution]:
     found, status = searched.found.unpacked(), searched.solution.status
-    return eqx.filter_jvp(lambda inputs: _finish(*inputs, solver, found, status), primals, tangents)
+
+    def finish(inputs: tuple[Problem, Scalar | None]) -> Solution:
+        return _finish(*inputs, solver, found, status)
+
+    return eqx.filter_jvp(finish, primals, tangents)
 
 
 def _log(multiplier: Scalar | None, problem: Problem) -> Scalar | None:
     return None if multiplier is None else jnp.log(multiplier.astype(problem.x.dtype))
 
 
+def _with_tables(problem: Problem) -> Problem:
+    """`problem` with each law in its claim that is slow to prepare replaced by its table."""
+
+    def is_slow(node: Any) -> bool:
+        return getattr(type(node), "_slow_to_prepare", False)
+
+    claim = jax.tree.map(
+        lambda x: x.prepared() if is_slow(x) else x, problem.claim, is_leaf=is_slow
+    )
+    return with_fields(problem, {"claim": claim})
+
+
+def _holds_table(claim: AbstractDistribution) -> bool:
+    nodes = jax.tree.leaves(claim, is_leaf=lambda node: isinstance(node, PiecewiseLinear))
+    return any(isinstance(node, PiecewiseLinear) for node in nodes)
+
+
 def _find(
-    problem: Problem, multiplier: Scalar | None, solver: AbstractSolver
+    problem: Problem, multiplier: Scalar | None, solver: AbstractSolver, valid: Bool[Array, ""]
 ) -> tuple[Any, Int[Array, ""]]:
-    """What the solver finds, and the status, which also says if a traced parameter is invalid."""
-    valid, log_multiplier = is_valid(problem), _log(multiplier, problem)
+    """What the solver finds, and the status, which also says if the problem is not `valid`."""
+    log_multiplier = _log(multiplier, problem)
     if log_multiplier is not None:
         valid &= jnp.isfinite(log_multiplier)
     found, status = solver.search(problem, log_multiplier)
@@ -117,14 +142,17 @@ def _finish(
 ) -> Solution:
     """The results, differentiable in `problem` and `multiplier`, and NaN after a failure."""
     success, inputs = status == Status.SUCCESS.value, (problem, _log(multiplier, problem))
-    outcome = solver.finish(*isolated(inputs, success), found)
+    problem, log_multiplier = isolated(inputs, success)
+    problem = _with_tables(problem)
+    outcome = solver.finish(problem, log_multiplier, found)
     nan = not_a_number(inputs, success)
     results = outcome._asdict() | {"multiplier": jnp.exp(outcome.log_multiplier)}
-    curve, steps = results.pop("curve"), results.pop("steps")
+    del results["curve"], results["steps"]
     return Solution(
         **{name: jnp.where(success, result, nan) for name, result in results.items()},
-        steps=steps,
+        steps=outcome.steps,
         status=status,
         problem=None,  # pyright: ignore[reportArgumentType]
-        _curve=curve,
+        _curve=outcome.curve,
+        _tabulated_claim=problem.claim if _holds_table(problem.claim) else None,
     )

@@ -11,7 +11,9 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._model.distributions.base import AbstractDistribution
 from .._model.distributions.padding import padded
+from .._model.part import with_fields
 from .._model.problem import Problem
 from .._numerics import normal
 from .._numerics.arrays import refuse_masked
@@ -126,6 +128,8 @@ class Solution(eqx.Module):
     status: Int[Array, ""]
     problem: Problem = eqx.field(repr=False)
     _curve: AbstractCurve = eqx.field(repr=False)
+    # The claim as the solver saw it, where that took long to work out.
+    _tabulated_claim: AbstractDistribution | None = eqx.field(repr=False, default=None)
 
     @property
     def success(self) -> Bool[Array, ""]:
@@ -198,7 +202,10 @@ def knots(solution: Solution) -> Float[Array, " knots"]:
 
 
 def _curve(solution: Solution) -> AbstractCurve:
-    return solution._curve.completed(isolated(padded(solution.problem), solution.success))
+    problem = solution.problem
+    if solution._tabulated_claim is not None:
+        problem = with_fields(problem, {"claim": solution._tabulated_claim})
+    return solution._curve.completed(isolated(padded(problem), solution.success))
 
 
 class _Points(enum.IntEnum):

@@ -151,7 +151,7 @@ class _Walk:
                     self.add_all(name, [member])
 
     def add_array(self, array: Any) -> None:
-        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        if jax.numpy.issubdtype(array.dtype, jax.dtypes.prng_key):
             self.write(str(array.dtype))
             array = jax.random.key_data(array)
         weak, array = getattr(array, "weak_type", False), np.asarray(array)

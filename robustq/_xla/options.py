@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 import jax
-import jaxlib
+import jaxlib.version
 
 from .cores import cores
 
@@ -35,7 +35,7 @@ def compiler_options(quick: bool) -> dict[str, Any]:
         "xla_backend_optimization_level": 0 if quick else 1,
         "xla_cpu_parallel_codegen_split_count": min(cores(), _MOST_PARTS),
     }
-    if jaxlib.__version__.startswith("0.10."):
+    if jaxlib.version.__version__.startswith("0.10."):
         # The older code generator takes half as long over each operation. Later versions lack it.
         options["xla_cpu_use_fusion_emitters"] = False
     flags = os.environ.get("XLA_FLAGS", "")

@@ -4,6 +4,7 @@ import math
 import threading
 import weakref
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -101,7 +102,7 @@ def _filled(rows: Rows, size: int) -> Rows:
 
 
 @compiled(quick=True)
-def _varying_leaves(task: Task, rows: Float[Array, "members inputs"]) -> list[Array | None]:
+def _varying_leaves(task: Task, rows: Rows) -> list[Array | None]:
     """Each leaf of the members' padded problems; None for one that is the task's own."""
     own = jax.tree.leaves(task.problem)
 
@@ -113,9 +114,7 @@ def _varying_leaves(task: Task, rows: Float[Array, "members inputs"]) -> list[Ar
 
 
 @compiled
-def _finished(
-    task: Task, rows: Float[Array, "block inputs"], searched: Searched, count: Int[Array, ""]
-) -> Float[Array, "block width"]:
+def _finished(task: Task, rows: Any, searched: Searched, count: Any) -> Float[Array, "block width"]:
     """The quantiles and derivatives, too, of the first `count` members."""
 
     def results_of(index: Array) -> Array:
@@ -142,7 +141,8 @@ def _on_all_devices(task: Task, rows: Rows, size: int, together: bool) -> Rows:
 
 
 @compiled
-def _batches(task: Task, rows: Array, counts: Int[Array, " devices"], together: bool) -> Array:
+def _batches(task: Task, rows: Any, counts: Any, together: bool) -> Array:
+    """Each device's batch of `rows`, of which it solves as many as its entry in `counts`."""
     arrays, static = eqx.partition(task, eqx.is_array)
 
     def on_one_device(arrays: Task, rows: Array, count: Array) -> Array:
