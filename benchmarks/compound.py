@@ -43,13 +43,15 @@ def exact_quantile(count: float, z: float) -> float:
 
 
 def premium(table: Any, gamma: float) -> float:
-    """log E exp(gamma S) / gamma, which has a closed form on each linear piece of the table."""
+    """log E exp(gamma S) / gamma, by Gauss's rule on each piece; the atom at 0 is a wide one."""
     edges, starts, slopes = (np.asarray(a) for a in (table.edges, table.starts, table.slopes))
-    low, high = edges[:-1] - gamma * slopes, edges[1:] - gamma * slopes
-    side = np.where(low > 0, -1, 1)
-    masses = side * (special.ndtr(side * high) - special.ndtr(side * low))
-    exponents = gamma * (starts - slopes * edges[:-1]) + (gamma * slopes) ** 2 / 2
-    return special.logsumexp(exponents, b=masses) / gamma
+    nodes, weights = np.polynomial.legendre.leggauss(100)
+    half_widths = np.diff(edges)[:, None] / 2
+    along = half_widths * (nodes + 1)
+    values = starts[:, None] + slopes[:, None] * along
+    masses = half_widths * weights * stats.norm.pdf(edges[:-1, None] + along)
+    shift = gamma * np.sum(masses * values)
+    return (shift + np.log(np.sum(masses * np.exp(gamma * values - shift)))) / gamma
 
 
 def print_accuracy() -> None:
