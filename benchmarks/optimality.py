@@ -15,8 +15,11 @@ from .plain_model import claims_given, law_of, market_of, utility_of
 
 # Wealth grows so fast under a mild power utility that its price reaches this far up.
 _LOWEST_SCORE, _HIGHEST_SCORE = -11, 13
-# Layers that cost less than this share of the dearest would only multiply the quadrature's error.
-_NEGLIGIBLE_LAYER = 1e-4
+# Wealth in states that together cost less than this cannot matter to the value.
+_LEAST_LAYER_PRICE = 1e-8
+# Next to a pole, rounding in q moves u' by any amount. So the payoff that is tested is the
+# solver's with this share of the budget added in every state, which is as good to nine digits.
+_NUDGE = 1e-9
 
 
 class Claimed(NamedTuple):
@@ -51,10 +54,7 @@ def errors(
     utility, market, x = utility_of(problem.utility), market_of(problem.market), float(problem.x)
     mass, price = np.exp(log_mass), np.exp(log_mass + market.log_kernel(z))
     claims, log_weights = claims_given(problem, z)
-    # Rounding can leave total wealth on a pole, in states too rare to matter.
-    wealth = q + claims
-    if isinstance(problem.utility, rq.Power):
-        wealth = np.where(np.abs(wealth) <= 1e-14 * q, 1e-14 * q + 1e-300, wealth)
+    wealth = q + claims + _NUDGE * x
     equivalent = utility.certainty_equivalent(wealth, log_mass + log_weights)
 
     floor, cap, growth = np.zeros_like(z), np.inf, 0.0 if market.cash_only else np.inf
@@ -103,17 +103,13 @@ def errors(
 
 
 def _gap(net: np.ndarray, q: np.ndarray, floor: np.ndarray, cap: float, price: np.ndarray) -> float:
-    """How much lower `net @ q` can be for a rising payoff, within bounds and twice q's height."""
-    worth = q * np.cumsum(price[::-1])[::-1]
-    ceiling = q[worth >= _NEGLIGIBLE_LAYER * worth.max()].max()
-    q, floor = np.minimum(q, ceiling), np.minimum(floor, ceiling)
-    # A unit of wealth in all states from one up costs `layers`. Each rise of the floor must begin
-    # where it does or lower, and what is above the floor may begin anywhere, or not be bought.
-    layers = np.cumsum(net[::-1])[::-1]
-    cheapest = np.minimum.accumulate(layers)
-    least = cheapest @ np.diff(floor, prepend=0) + min(cheapest[-1], 0) * (ceiling - floor[-1])
-    more = min(cap - ceiling, price @ q / price.sum())
-    return net @ q - least - min(cheapest[-1], 0) * more
+    """How much lower `net @ q` can be for a rising payoff within bounds, at about q's price."""
+    # A layer is a unit of wealth in all states from one up. Each rise of the floor is a layer that
+    # must begin where it does or lower. Above the floor one may begin anywhere, or not be bought.
+    layers, layer_prices = (np.cumsum(row[::-1])[::-1] for row in (net, price))
+    for_the_floor = np.minimum.accumulate(layers) @ np.diff(floor, prepend=0)
+    heights = np.minimum(cap - floor[-1], price @ q / np.maximum(layer_prices, _LEAST_LAYER_PRICE))
+    return abs(net @ q - for_the_floor - min(np.min(layers * heights), 0))
 
 
 def _gap_under_growth(net: np.ndarray, q: np.ndarray, floor: float, allowed: np.ndarray) -> float:

@@ -21,24 +21,33 @@ ROUNDINGS_IN_A_SUM = 64
 SAFE_SHARE_OF_RANGE = 0.4
 # Where spending has no slope to follow, log λ moves by this, plus this times its move so far.
 _WIDENING = 4
+# Of V_x in the distance to the pole. It is the relative risk aversion, which is seldom below this.
+_LEAST_ELASTICITY = 0.1
 
 
-def after_newton_step(q: Vector, step: Vector, pole: Vector | None) -> tuple[Vector, Vector]:
-    """q after a Newton step, and its derivative in the step.
+def after_newton_step(
+    q: Vector, residual: Vector, risk_tolerance: Vector, pole: Vector | None
+) -> tuple[Vector, Vector]:
+    """q after Newton's step of residual · risk_tolerance, and its derivative in the residual.
 
     Near a pole V_x is a power of the distance to it, so the step is taken in that distance's
     logarithm: exact for power utility, and never out of the domain.
     """
+    step = residual * risk_tolerance
     if pole is None:
-        return q + step, jnp.ones_like(q)
+        return q + step, risk_tolerance
     has_pole = pole > -jnp.inf
     distance = jnp.where(has_pole, q - pole, 1)
+    # The pole belongs to the greatest loss. In a state with a far smaller one, V_x hardly feels it,
+    # and a step up in that logarithm would be absurdly long.
+    feels_pole = distance > _LEAST_ELASTICITY * risk_tolerance
+    distance = jnp.where(feels_pole | (step < 0), distance, risk_tolerance)
     reach = SAFE_SHARE_OF_RANGE * jnp.log(jnp.finfo(q.dtype).max)
     exponent = jnp.where(has_pole, jnp.clip(step / distance, -reach, reach), 0)
     factor = jnp.exp(exponent)
     # The same number, measured from whichever of q and the pole it is nearer to.
     curved = jnp.where(exponent < -1, pole + distance * factor, q + distance * expm1(exponent))
-    return jnp.where(has_pole, curved, q + step), factor
+    return jnp.where(has_pole, curved, q + step), factor * risk_tolerance
 
 
 class Blocks(NamedTuple):
@@ -54,11 +63,11 @@ class Blocks(NamedTuple):
 
     def levels(self, change: Scalar) -> tuple[Vector, Vector]:
         """The levels once log λ rises by `change`, and their sensitivity -dq / d log λ."""
-        step = (self.residual - change) * self.risk_tolerance
-        free, rate = after_newton_step(self.level, step, self.pole)
+        residual = self.residual - change
+        free, sensitivity = after_newton_step(self.level, residual, self.risk_tolerance, self.pole)
         inside = (free >= self.floor) & (free <= self.cap)
         level = jnp.minimum(jnp.maximum(free, self.floor), self.cap)
-        return level, jnp.where(inside, rate * self.risk_tolerance, 0)
+        return level, jnp.where(inside, sensitivity, 0)
 
 
 class Budget(NamedTuple):

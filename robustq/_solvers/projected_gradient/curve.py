@@ -158,7 +158,7 @@ class GridCurve(AbstractCurve):
         def propose(q: Vector) -> tuple[Array, Vector, Array]:
             log_marginal, aversion = integrand.log_marginal(q)
             residual = log_marginal - fixed_goal
-            following = after_newton_step(q, residual / aversion, integrand.pole)[0]
+            following = after_newton_step(q, residual, 1 / aversion, integrand.pole)[0]
             following = jnp.clip(following, bottom, top)
             return residual > 0, following, ~(jnp.abs(following - q) * aversion > close)
 

@@ -81,11 +81,15 @@ class Lagrangian(NamedTuple):
         largest = SAFE_SHARE_OF_RANGE * math.log(limits.max)
         log_larger = jnp.minimum(jnp.maximum(log_value, log_price), largest)
         metric = aversion * jnp.exp(log_larger) * gap / size
-        target, _ = after_newton_step(q, step, pole)
+        target = q + step
         if pole is not None:
-            # The step was bent to respect the pole. A short one is hardly bent, but is rounded.
-            unbent = jnp.abs(step / jnp.where(target == q, step, target - q))
-            metric *= jnp.where(jnp.abs(step) * aversion > limits.eps**0.5, unbent, 1)
+            # A step down is bent so as not to cross the pole. A step up is not: its metric would
+            # then lack the curvature next to the pole, and throw a flat that lies there far off.
+            bent, _ = after_newton_step(q, residual, 1 / aversion, pole)
+            target = jnp.where(step < 0, bent, target)
+            # A short step is hardly bent, and its rounding would spoil the ratio.
+            is_bent = step * aversion < -(limits.eps**0.5)
+            metric *= jnp.where(is_bent, step / jnp.where(target == q, step, target - q), 1)
         return target, jnp.clip(metric, limits.tiny / limits.eps, limits.max * limits.eps)
 
     def project(self, target: Vector, metric: Vector) -> tuple[Vector, Labels]:
