@@ -15,7 +15,7 @@ def draw(seed):
     random = np.random.default_rng(seed)
     log_growth = np.cumsum(random.choice([0, 0.02, 0.3], SIZE) * random.random(SIZE))
     floor = np.maximum.accumulate(random.random(SIZE) * (random.random(SIZE) < 0.1)) * (seed % 2)
-    lower = np.asarray(least_above(floor, log_growth))
+    lower = np.asarray(jax.jit(least_above)(floor, log_growth))
     # Rows of `links` are not positive for a vector that meets the constraints.
     identity = np.eye(SIZE)
     falls = identity[:-1] - identity[1:]
