@@ -109,6 +109,10 @@ class Objective(eqx.Module):
             reported.append(jnp.where(infinite | (unresolved > _DIVERGENT_SHARE), -jnp.inf, case))
         return Values(value, reported[0], reported[1], equivalent)
 
+    def may_have_pole(self) -> bool:
+        """Whether V_x may be infinite at some wealth, as far as is known before compiling."""
+        return self.utility.lowest_wealth() is not None
+
     def greatest_pole(self) -> Scalar:
         """The wealth that Q must exceed in the best states; -inf if there is none."""
         lowest = self.utility.lowest_wealth()
@@ -118,7 +122,7 @@ class Objective(eqx.Module):
 
     def least_top_wealth(self) -> Scalar:
         """The least that Q may be in the best states: 0, or just above `greatest_pole`."""
-        if self.utility.lowest_wealth() is None:
+        if not self.may_have_pole():
             return jnp.zeros_like(self.alpha)
         pole = self.greatest_pole()
         return jnp.maximum(pole + margin_above_pole(jnp.abs(pole)), 0)
@@ -167,6 +171,8 @@ class Objective(eqx.Module):
         rarest, diverges = claim.trusted_scores()[0], jnp.asarray(False)
         if isinstance(utility, WeightedExponential):
             diverges = utility.gammas.max() >= claim.tail_decay_rates()[0]
+            if isinstance(rarest, float) and rarest == -math.inf:
+                return diverges  # A solver's own grid finds out whether it reaches far enough.
         rarest = jnp.maximum(jnp.asarray(rarest, dtype), -normal.farthest_score(dtype))
         z = rarest * np.linspace(1, 0, _TAIL_POINTS, dtype=dtype)
         claims = claim.at_score(z)

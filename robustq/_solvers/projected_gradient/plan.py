@@ -16,6 +16,8 @@ MAX_NODES = 50_000_000
 _LEAST_TOLERANCE_IN_FLOAT32 = 1e-5
 # Up to so many breaks, panels of high order between them are the cheapest way to ten digits.
 _FEW_BREAKS = 128
+# Beyond so many, panels are narrow enough for Simpson's rule to give eight digits.
+_DENSE_BREAKS = 1024
 # Beyond so many, the panels between breaks are so narrow that a kink inside one does no harm.
 _MANY_BREAKS = 20_000
 # Narrow panels need no higher order, and its nodes at the ends see the smallest jump.
@@ -71,8 +73,10 @@ def plan_for(
     if breaks > _MANY_BREAKS:
         rule, panels, boundaries, moves = _SIMPSON, 16_384, 0, 0
     elif breaks > _FEW_BREAKS:
-        rule, panels, boundaries = _SIMPSON, 512, min(2 * breaks, _MOST_BOUNDARIES)
-        moves = 2 if problem.max_growths or any(problem.rising_floors) else 1
+        rule, panels = Quadrature(3, end_weight), 512
+        boundaries = min(2 * breaks, _MOST_BOUNDARIES)
+        if breaks > _DENSE_BREAKS and not _may_be_steep(problem):
+            rule, moves = _SIMPSON, 1
     elif problem.max_growths:  # No edge lies exactly on a kink, so the grid must be fine.
         rule, panels = Quadrature(3, end_weight), 256
     else:
@@ -90,3 +94,9 @@ def plan_for(
             f"lower the solver's resolution, or thin the sample"
         )
     return plan
+
+
+def _may_be_steep(problem: QuantileProblem) -> bool:
+    """Whether Q or V may turn sharply within a panel, or boundaries be slow to settle."""
+    constrained = problem.averages or problem.max_growths or any(problem.rising_floors)
+    return bool(constrained) or problem.objective.may_have_pole()
