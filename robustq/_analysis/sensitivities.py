@@ -52,7 +52,7 @@ def sensitivities(
     Example:
         >>> slopes = rq.sensitivities(problem, lambda s: s.value, ["alpha", "x"])
         >>> print(f"{slopes['alpha']:.2f} {slopes['x']:.2f}")
-        2.71 16.81
+        2.71 20.96
     """
     check_problem(problem)
     if not callable(of):

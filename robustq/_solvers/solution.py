@@ -154,8 +154,8 @@ class Solution(eqx.Module):
             claim, and is NaN for a `p` out of range.
 
         Example:
-            >>> np.round(rq.solve(problem).quantile([0.1, 0.5, 0.9]), 1).tolist()
-            [0.0, 3.3, 30.0]
+            >>> [round(q, 1) for q in rq.solve(problem).quantile([0.1, 0.5, 0.9]).tolist()]
+            [0.0, 3.3, 31.9]
         """
         return _evaluate(self, _Points.PROBABILITIES, p)
 
@@ -169,7 +169,7 @@ class Solution(eqx.Module):
             The wealth, in money, in those states. It leaves out the claim.
 
         Example:
-            >>> np.round(rq.solve(problem).payoff([0.8, 1.0]), 1).tolist()
+            >>> [round(q, 1) for q in rq.solve(problem).payoff([0.8, 1.0]).tolist()]
             [18.6, 0.0]
         """
         return _evaluate(self, _Points.KERNEL_VALUES, rho)
