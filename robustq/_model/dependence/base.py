@@ -16,6 +16,8 @@ from ..part import Part
 from ..utilities import AbstractUtility
 
 Vector = Float[Array, " n"]
+ByCase = Float[Array, "2"]
+"""A number for the worst case, and one for the best."""
 Breaks = tuple[Float[Array, " _"] | None, ...]
 """Some lists of scores, each in rising order, at which a function of z jumps or has a kink."""
 Pieces = tuple[Int[Array, " n"] | None, ...]

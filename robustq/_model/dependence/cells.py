@@ -24,7 +24,7 @@ from .rule import AbstractRule, Nodes, Tilts, negligible_probability, panels_nee
 ByCell = Float[Array, " cells"]
 TwoByCell = Float[Array, "2 cells"]
 
-# These give about seven digits. A general utility is evaluated on every cell in every state at
+# These give about six digits. A general utility is evaluated on every cell in every state at
 # each step of the search, so it gets fewer.
 _CELLS_IF_EXPONENTIAL, _CELLS = 192, 96
 # A claim that is not stepwise is first cut at its breaks and at so many more scores, which are
@@ -32,8 +32,11 @@ _CELLS_IF_EXPONENTIAL, _CELLS = 192, 96
 _EXTRA_CUTS = 1024
 # A third of the cells follow the claim's rise, so that any jump of 2% of that lies between two.
 _WEIGHT_OF_RISES = 0.5
-# Cells in the middle are about this wide, times their number; they resolve no smaller deviation.
-_RESOLVED_WIDTH = 8.0
+# A gap is left a little more than one cell's share, so that it is sure to hold an edge. Trimming
+# makes the cells smaller, so it is repeated.
+_MOST_CELLS_IN_A_GAP, _TRIMS = 1.25, 3
+# The mixture errs like the fourth power of the deviation, and so is never used above this one.
+_COARSEST_RESOLUTION = 0.08
 # Two values in place of a cell's many err by about its variance. Mixing in the extreme copula errs
 # by about the deviation times the squared jumps, over this number.
 _MIXTURE_ADVANTAGE = 2.5
@@ -50,6 +53,7 @@ class Cells(AbstractRule):
         scores: Where in the cell each of the two lies.
         log_odds: Of the higher against the lower, under the standard normal law.
         corrections: For an exponential utility, what the two miss of log E[exp(-γ ϑ) | cell].
+        resolution: The least deviation that the cells resolve.
     """
 
     edges: Float[Array, " cells+1"]
@@ -72,7 +76,7 @@ class Cells(AbstractRule):
             logs = _log_shares(log_odds)[None] - gammas[:, None, None] * values[None]
             corrections = jnp.where(groups.is_empty[None], 0, exact - log_sum_exp(logs, axis=1))
         edges = pieces.edges[groups.starts].at[0].set(-jnp.inf).at[-1].set(jnp.inf)
-        resolution = _resolution(pieces, groups, variances, count)
+        resolution = _resolution(pieces, groups, scores, variances)
         return cls(edges, values, scores, log_odds, corrections, resolution)
 
     def law(self, means: Vector, deviations: Vector) -> Nodes:
@@ -152,7 +156,9 @@ class _Groups(NamedTuple):
         needs = panels_needed(jax.lax.stop_gradient(scores), log_tilts)[:, 0]
         rises = jnp.diff(values[:, 0]) * jnp.exp(normal.log_density(pieces.edges[1:-1]) / 2)
         rises /= rises.sum() + negligible_probability(rises.dtype)
-        needs = needs / needs.sum() + _WEIGHT_OF_RISES * jax.lax.stop_gradient(rises)
+        needs = _without_waste(needs, count / (1 + _WEIGHT_OF_RISES))
+        needs += _WEIGHT_OF_RISES * needs.sum() * jax.lax.stop_gradient(rises)
+        needs = _without_waste(needs, count)
         running = jnp.cumsum(jnp.pad(needs, (1, 0)))
         cells = jnp.minimum((count * running / running[-1]).astype(jnp.int32), count - 1)
         cells = jax.lax.cummax(cells)  # A running sum may fall by a rounding.
@@ -178,6 +184,15 @@ class _Groups(NamedTuple):
 
     def by_piece(self, of_cells: ByCell) -> Float[Array, "1 pieces"]:
         return of_cells[self.cells][None]
+
+
+def _without_waste(needs: Vector, count: float) -> Vector:
+    """A gap between two pieces takes just one edge, so any more of its share goes to the others."""
+
+    def trim(_: int, needs: Vector) -> Vector:
+        return jnp.minimum(needs, _MOST_CELLS_IN_A_GAP * needs.sum() / count)
+
+    return jax.lax.fori_loop(0, _TRIMS, trim, needs)
 
 
 def _two_values(pieces: _Pieces, groups: _Groups) -> tuple[TwoByCell, TwoByCell, ByCell, ByCell]:
@@ -207,15 +222,19 @@ def _two_values(pieces: _Pieces, groups: _Groups) -> tuple[TwoByCell, TwoByCell,
     return values, scores, -2 * asymmetry, variance
 
 
-def _resolution(pieces: _Pieces, groups: _Groups, variances: ByCell, count: int) -> Array:
-    """The deviation below which mixing in the extreme copula is more accurate than the cells."""
-    masses = jnp.exp(pieces.log_masses)
+def _resolution(pieces: _Pieces, groups: _Groups, scores: TwoByCell, variances: ByCell) -> Array:
+    """The deviation below which mixing in the extreme copula is more accurate than the cells.
+
+    That is the usual distance between a cell's two scores, or less if the claim has large jumps.
+    """
+    tiny = negligible_probability(scores.dtype)
+    parts = groups.total(jnp.exp(pieces.log_masses)) * variances
+    distance = jnp.sum(parts * (scores[1] - scores[0])) / (parts.sum() + tiny)
     jumps = pieces.values[0, 1:] - pieces.values[-1, :-1]
     roughness = jnp.sum(jnp.exp(normal.log_density(pieces.edges[1:-1])) * jumps**2)
-    roughness += negligible_probability(masses.dtype)
-    balanced = _MIXTURE_ADVANTAGE * jnp.sum(groups.total(masses) * variances) / roughness
-    least = least_exact_deviation(masses.dtype)
-    return jax.lax.stop_gradient(jnp.clip(balanced, least, _RESOLVED_WIDTH / count))
+    balanced = _MIXTURE_ADVANTAGE * parts.sum() / (roughness + tiny)
+    resolution = jnp.minimum(jnp.minimum(distance, balanced), _COARSEST_RESOLUTION)
+    return jax.lax.stop_gradient(jnp.maximum(resolution, least_exact_deviation(scores.dtype)))
 
 
 def _log_shares(log_odds: Float[Array, "*shape"]) -> Float[Array, "2 *shape"]:

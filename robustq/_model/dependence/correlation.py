@@ -16,14 +16,12 @@ from ..distributions.base import AbstractDistribution
 from ..part import Domain, Rule, parameter
 from ..utilities import AbstractUtility, WeightedExponential
 from .atoms import Atoms
-from .base import AbstractCases, AbstractDependence, Breaks, Conditional, Pieces, Vector
+from .base import AbstractCases, AbstractDependence, Breaks, ByCase, Conditional, Pieces, Vector
 from .cells import Cells
 from .extremes import Extremes
 from .moments import Moments
 from .panels import Panels
 from .rule import AbstractRule, Tilts, negligible_probability
-
-ByCase = Float[Array, "2"]
 
 _CORRELATION = Domain("a number from -1 to 1", -1, 1, includes_low=True, includes_high=True)
 # With more breaks than these, merging the law into cells is cheaper than following each break.

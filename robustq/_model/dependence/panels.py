@@ -3,14 +3,17 @@
 The claim's score is written as mean + deviation · ε, and the panels lie in ε.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics import normal
 from ..._numerics.quadrature import Quadrature
 from ..._xla.logarithm import log
+from ..._xla.vectors import stored
 from ..distributions.base import AbstractDistribution
 from .base import Vector
 from .rule import DEPTH, AbstractRule, Nodes, Tilts, negligible_probability, panels_needed
@@ -20,8 +23,10 @@ Edges = Float[Array, "edges n"]
 _GAUSS = Quadrature(16)
 # These give ten digits. A general utility needs more, as they must serve every wealth at once.
 _PANELS_IF_EXPONENTIAL, _PANELS = 6, 10
-# The edges move so many times. Each move can narrow a panel about fivefold.
-_MOVES = 5
+# The edges move at most so many times. Each move can narrow a panel about fivefold.
+_MOST_MOVES = 5
+# They stay once no panel needs more than this, as one does that spans 3.5 of the density's middle.
+_EASY_PANEL = 7.0
 # Marginal utility falls with the claim, so less than 1e-17 of any integral lies above this ε.
 _HIGHEST = 8.5
 # The lowest ε is as far out as a tilt of exp(20,000) can carry the mass.
@@ -34,6 +39,12 @@ _NEARLY_NOTHING = 1e-5
 _MOST_MERGED = 4
 # Below this deviation, the mixture that stands in for the rule errs by about its fourth power.
 _LEAST_DEVIATION, _LEAST_DEVIATION_IN_FLOAT32 = 3e-3, 5e-2
+
+
+class _Moving(NamedTuple):
+    edges: Edges
+    settled: Bool[Array, ""]
+    moves: Int[Array, ""]
 
 
 class Panels(AbstractRule):
@@ -74,21 +85,23 @@ class Panels(AbstractRule):
     def _adapted_edges(self, means: Vector, deviations: Vector) -> Edges:
         """Edges between which the integrands are equally hard, found by moving even ones."""
         shares = np.linspace(0, 1, self._count_panels() + 1, dtype=means.dtype)[:, None]
-        # The outer edges pass over the panels that need nothing.
+        # So the outer edges pass over the panels that need nothing.
         targets = np.clip(shares, _NEARLY_NOTHING, 1 - _NEARLY_NOTHING)
 
-        def move(_: int, edges: Edges) -> Edges:
-            edges = self._with_breaks(edges, means, deviations)
+        def move(state: _Moving) -> _Moving:
+            edges = self._with_breaks(state.edges, means, deviations)
             needs = panels_needed(edges, self.tilts.logs(self._claims(edges, means, deviations)))
             needs += negligible_probability(means.dtype)
             running = jnp.cumsum(needs, axis=0)
             # How much of each old panel lies below each new edge.
             passed = (targets * running[-1:])[None] - (running - needs)[:, None]
             passed = jnp.clip(passed / needs[:, None], 0, 1)
-            return edges[:1] + jnp.sum(passed * jnp.diff(edges, axis=0)[:, None], axis=0)
+            moved = edges[:1] + jnp.sum(passed * jnp.diff(edges, axis=0)[:, None], axis=0)
+            return _Moving(moved, needs.max() <= _EASY_PANEL, state.moves + 1)
 
         lowest = self._lowest_edge(means, deviations)[None]
-        return jax.lax.fori_loop(0, _MOVES, move, lowest + (_HIGHEST - lowest) * shares)
+        first = _Moving(lowest + (_HIGHEST - lowest) * shares, jnp.asarray(False), jnp.int32(0))
+        return jax.lax.while_loop(lambda s: ~s.settled & (s.moves < _MOST_MOVES), move, first).edges
 
     def _lowest_edge(self, means: Vector, deviations: Vector) -> Vector:
         """The ε below which the density has fallen by more than any tilt can rise."""
@@ -109,7 +122,7 @@ class Panels(AbstractRule):
     def _claims(self, noise: Array | np.ndarray, means: Vector, deviations: Vector) -> Array:
         reach = normal.farthest_score(means.dtype) + _BEYOND_FARTHEST
         scores = jnp.clip(means[None] + deviations[None] * noise, -reach, reach)
-        return self.claim.at_score(scores.ravel()).reshape(scores.shape)
+        return stored(self.claim.at_score(scores.ravel())).reshape(scores.shape)
 
 
 def _merged(first: Edges, second: Edges) -> Edges:
