@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from scipy.special import ndtr
 
 from .._model.constraints import AbstractConstraint, Average, ValueAtRisk, is_total
@@ -134,8 +134,10 @@ def _at_score(law: AbstractDistribution, z: Array) -> Array:
 
 @compiled
 def _chances_and_quantiles(
-    law: AbstractDistribution, amounts: Array, p: Array
+    law: AbstractDistribution, amounts: ArrayLike, p: ArrayLike
 ) -> tuple[Array, Array]:
     """The chance of falling below each of `amounts`, and the quantile at each `p`."""
     law = law.prepared()
-    return normal.cdf(law.score_of(amounts)), law.at_score(normal.score(jnp.maximum(p, 0)))
+    return normal.cdf(law.score_of(jnp.asarray(amounts))), law.at_score(
+        normal.score(jnp.maximum(p, 0))
+    )

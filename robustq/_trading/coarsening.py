@@ -25,7 +25,7 @@ def coarsened(payoff: Payoff, deviation: float) -> Payoff:
     """
     payoff = jax.tree.map(np.asarray, payoff)
     edges, coefficients, in_logs = payoff.edges, payoff.coefficients, payoff.in_logs
-    first, last = np.searchsorted(edges, [-LIKELY, min(LIKELY, edges[-1])])
+    first, last = np.searchsorted(edges, [-LIKELY, min(LIKELY, float(edges[-1]))])
     count = math.ceil(2 * LIKELY / (_PANEL_WIDTH * deviation))
     if 2 * _ORDER * (count + edges.size - (last - first)) > coefficients.size:
         return _compacted(edges, coefficients, in_logs)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -121,5 +121,5 @@ def _exact_averages(payoff: Payoff, means: Vector, deviation: float) -> Float[np
 
 
 @compiled
-def _averages(payoff: Payoff, deviation: Array, means: Array) -> Float[Array, "n 2"]:
+def _averages(payoff: Payoff, deviation: Any, means: Vector) -> Float[Array, "n 2"]:
     return jax.lax.map(lambda mean: jnp.stack(payoff.average(mean, deviation)), means)

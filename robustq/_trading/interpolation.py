@@ -64,7 +64,7 @@ _FOR_MANY_KNOTS = _Resolution(order=4, width=1 / 32, growth=1.2, parts=8, spare_
 
 class _Refinement(NamedTuple):
     cuts: Float[Array, " spare_edges"]  # The edges added so far; the rest repeat the last edge.
-    count: Int[Array, ""]
+    used: Int[Array, ""]  # How many there are.
     values: Values  # On the panels that `cuts` make, once `done`.
     done: Bool[Array, ""]
 
@@ -121,18 +121,18 @@ def _refine(
         worst = xp.argsort(-misfit)[:_PANELS_CUT_AT_ONCE]
         new = (edges[worst][:, None] + xp.outer(widths[worst], shares)).ravel()
         wanted = xp.sum(misfit[worst] > 0, dtype=np.int32) * shares.size
-        index = xp.arange(resolution.spare_edges, dtype=np.int32) - state.count
+        index = xp.arange(resolution.spare_edges, dtype=np.int32) - state.used
         filled = (index >= 0) & (index < wanted)
         return _Refinement(
             cuts=xp.where(filled, new[xp.where(filled, index, 0)], state.cuts),
-            count=state.count + wanted,
+            used=state.used + wanted,
             values=values,
             done=~filled.any(),
         )
 
     cuts = xp.full(resolution.spare_edges, given.max())
     unknown = xp.zeros((resolution.order + 2, given.size + cuts.size - 1), given.dtype)
-    start = _Refinement(cuts, count=np.int32(0), values=unknown, done=xp.asarray(False))
+    start = _Refinement(cuts, used=xp.zeros((), np.int32), values=unknown, done=xp.asarray(False))
     return while_loop(lambda state: ~state.done, cut_worst, start)
 
 

@@ -108,8 +108,8 @@ def quantile(solution: Solution, ax: "Axes | None" = None, *, label: str | None 
     ax = _style.axes(ax)
     curve = _style.curve(ax, shape.p, shape.wealth, label)
     if (flat := _flats(shape)).any():
-        band = _BAND | {"color": _style.FAINT}
-        ax.plot(shape.p, np.where(flat, shape.wealth, np.nan), label="Flat", **band)
+        flats = np.where(flat, shape.wealth, np.nan)
+        ax.plot(shape.p, flats, color=_style.FAINT, label="Flat", **_BAND)
     binds = binding(solution, lambda problem: solve(problem, throw=False))
     marked = itertools.compress(zip(solution.problem.constraints, shape.bounds, strict=True), binds)
     for (constraint, bound), dashes in zip(marked, itertools.cycle(_style.DASHES)):
@@ -120,8 +120,8 @@ def quantile(solution: Solution, ax: "Axes | None" = None, *, label: str | None 
         if bound.max_growth is None:
             ax.plot(shape.p, bound.wealth, **line)
         else:
-            band = _BAND | {"color": curve.get_color(), "alpha": 0.25, "label": name}
-            ax.plot(shape.p, _ramps(shape.wealth, float(bound.max_growth)), **band)
+            ramps = _ramps(shape.wealth, float(bound.max_growth))
+            ax.plot(shape.p, ramps, color=curve.get_color(), alpha=0.25, label=name, **_BAND)
     _style.widen(ax, "y")
     return _style.finish(ax, _style.PROBABILITY, f"{_style.WEALTH} Q(p)", corner="upper left")
 

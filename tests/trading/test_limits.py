@@ -113,7 +113,7 @@ def test_with_no_stock_worth_holding_even_an_optimist_holds_cash():
 @pytest.mark.slow
 def test_traced_holdings_are_the_same_and_have_a_derivative_in_the_limit():
     def stock(ratio):
-        return strategy_for(with_limit(one_stock(), ratio, wealth=6.5)).holdings(0.5, 1.1)[0]
+        return strategy_for(with_limit(one_stock(), ratio, wealth=6.5)).holdings(0.5, 0.85)[0]
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(stock)))(jnp.array([2.0, 3.0]))
     for ratio, value, slope in zip([2.0, 3.0], values, slopes, strict=True):

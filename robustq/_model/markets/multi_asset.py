@@ -214,7 +214,7 @@ class MultiAsset(AbstractMarket):
         _, _, theta, sigma = dynamics = self.dynamics()
         if mix is None:
             return ScoreExposure.of(dynamics, jax.vmap(without_short_sales)(theta, sigma))
-        portfolios = jax.vmap(lambda *period: in_one_fund(*period, mix, long_only))(theta, sigma)
+        portfolios = jax.vmap(in_one_fund, (0, 0, None, None))(theta, sigma, mix, long_only)
         return ScoreExposure.of(dynamics, portfolios, gamble=mix)
 
     def cash_only(self) -> Bool[Array, ""] | None:
