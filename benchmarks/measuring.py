@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import resource
+import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -19,10 +20,19 @@ def seconds(run: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def best_seconds(run: Callable[[], Any], repeats: int) -> float:
-    """The least time of `repeats` runs, after one that is not counted."""
+def median_seconds(run: Callable[[], Any], repeats: int) -> float:
+    """The median time of `repeats` runs, after one that is not counted."""
     seconds(run)
-    return min(seconds(run) for _ in range(repeats))
+    return statistics.median(seconds(run) for _ in range(repeats))
+
+
+def interleaved(clocks: dict[str, Callable[[], float]], turns: int) -> dict[str, float]:
+    """The median of the seconds that each clock reports. The first turn is not counted.
+
+    They take turns, so that a change in the machine's speed falls on all alike.
+    """
+    times = [{name: clock() for name, clock in clocks.items()} for _ in range(1 + turns)]
+    return {name: statistics.median(turn[name] for turn in times[1:]) for name in clocks}
 
 
 def peak_bytes() -> int:

@@ -1,5 +1,6 @@
 """The problem as one would build it by hand: a step function on cells, in CVXPY or CasADi."""
 
+import statistics
 import time
 import warnings
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 import robustq as rq
+from robustq._model.constraints import needs_split
 
 
 class Cells(NamedTuple):
@@ -24,6 +26,7 @@ class Cells(NamedTuple):
     floor: np.ndarray
     cap: float
     averages: list[tuple[np.ndarray, float]]  # weights @ q ≥ least
+    growth: np.ndarray | None  # q[1:] ≤ growth · q[:-1], under a limit on leverage.
 
 
 class Answer(NamedTuple):
@@ -54,6 +57,8 @@ def discretise(problem: rq.Problem, scores: np.ndarray) -> Cells:
     kernel, claim = problem.market.kernel(), problem.claim.prepared()
     assert isinstance(kernel, rq.LogNormal)
     mu, sigma = float(kernel.mu), float(kernel.sigma)
+    assert problem.dependence is None
+    assert not any(map(needs_split, problem.constraints))
     asked = problem.restrictions()
     floors = [each.floor for each in asked if each.floor is not None]
     averages = [each.average for each in asked if each.average is not None]
@@ -69,6 +74,14 @@ def discretise(problem: rq.Problem, scores: np.ndarray) -> Cells:
     def on_cells(law: rq.AbstractDistribution, sign: int = 1) -> np.ndarray:
         return np.asarray(law.at_score(jnp.asarray(sign * centres)))
 
+    floor, growth = np.max([np.zeros_like(mass), *map(on_cells, floors)], axis=0), None
+    if rates := [float(each.max_growth) for each in asked if each.max_growth is not None]:
+        growth = np.exp(min(rates) * np.diff(centres))
+        # Q cannot jump, so it must reach a step of a floor at the cell's edge, and not its centre.
+        steps = np.max([0 * mass, *(on_cells(law) for law in floors if law.is_stepwise())], axis=0)
+        on_ramp = steps[1:] * np.exp(min(rates) * (centres[:-1] - edges[1:-1]))
+        floor[:-1] = np.maximum(floor[:-1], on_ramp)
+
     return Cells(
         edges,
         centres,
@@ -76,9 +89,10 @@ def discretise(problem: rq.Problem, scores: np.ndarray) -> Cells:
         np.exp(mu + sigma**2 / 2) * _between(edges + sigma),
         on_cells(claim),
         on_cells(claim, -1),
-        np.max([np.zeros_like(mass), *map(on_cells, floors)], axis=0),
+        floor,
         min((float(each.cap) for each in asked if each.cap is not None), default=np.inf),
         [(mass * on_cells(average.weight), float(average.least)) for average in averages],
+        growth,
     )
 
 
@@ -107,6 +121,7 @@ def clarabel(problem: rq.Problem, count: int = 1024) -> Callable[[], Answer]:
     rows = [budget, cp.diff(q) >= 0, q >= cells.floor if cells.floor.any() else q[0] >= 0]
     rows += [q[-1] <= cells.cap] if np.isfinite(cells.cap) else []
     rows += [weights @ q >= least for weights, least in cells.averages]
+    rows += [] if cells.growth is None else [q[1:] <= cp.multiply(cells.growth, q[:-1])]
     loss = sum(c @ cp.exp(-gamma * q) for gamma, c in exponential_terms(problem, cells))
     model = cp.Problem(cp.Minimize(loss), rows)
 
@@ -142,6 +157,9 @@ def ipopt(problem: rq.Problem, count: int = 1024, tolerance: float = 1e-8) -> Ca
         loss = sum(ca.dot(c, ca.exp(-gamma * q)) for gamma, c in exponential_terms(problem, cells))
     rows = [ca.dot(cells.price, q), ca.diff(q), *(ca.dot(w, q) for w, _ in cells.averages)]
     lower = np.r_[-np.inf, np.zeros(size - 1), [least for _, least in cells.averages]]
+    if cells.growth is not None:
+        rows.append(ca.DM(cells.growth) * q[:-1] - q[1:])
+        lower = np.r_[lower, np.zeros(size - 1)]
     options = {
         "print_level": 0,
         "sb": "yes",
@@ -178,5 +196,7 @@ def ipopt(problem: rq.Problem, count: int = 1024, tolerance: float = 1e-8) -> Ca
 PEERS = {"CVXPY + Clarabel": clarabel, "CasADi + IPOPT": ipopt}
 
 
-def fastest_run(run: Callable[[], Answer], repeats: int) -> Answer:
-    return min((run() for _ in range(repeats)), key=lambda answer: answer.seconds)
+def median_run(run: Callable[[], Answer], repeats: int) -> Answer:
+    """The last of `repeats` answers, with the median of their times."""
+    answers = [run() for _ in range(repeats)]
+    return answers[-1]._replace(seconds=statistics.median(each.seconds for each in answers))

@@ -25,7 +25,7 @@ from robustq._xla.cores import cores
 from robustq.plot._style import COLOURS
 
 from . import cases, peers, plain_methods
-from .measuring import best_seconds, in_a_new_process, peak_bytes, prepare
+from .measuring import in_a_new_process, median_seconds, peak_bytes, prepare
 
 Row = dict[str, Any]
 
@@ -61,7 +61,7 @@ def _ours(solver: type) -> Callable[..., Result]:
         start = time.perf_counter()
         solution = rq.solve(case, solver(**setting))
         first, chosen = time.perf_counter() - start, solver(**setting)
-        warm = best_seconds(lambda: _SOLVE(case, chosen).value, REPEATS)
+        warm = median_seconds(lambda: _SOLVE(case, chosen).value, REPEATS)
         q = np.asarray(solution.quantile(ndtr(SCORES)))
         return Result(SCORES, q, float(solution.multiplier), first, warm)
 
@@ -73,7 +73,7 @@ def _theirs(build: Callable[..., Callable[[], peers.Answer]]) -> Callable[..., R
         start = time.perf_counter()
         run = build(case, **setting)
         run()
-        first, answer = time.perf_counter() - start, peers.fastest_run(run, REPEATS)
+        first, answer = time.perf_counter() - start, peers.median_run(run, REPEATS)
         return Result(answer.cells.centres, answer.q, answer.multiplier, first, answer.seconds)
 
     return measure

@@ -1,6 +1,6 @@
 """The speed of a default solve: against the peers, with gradients, constraints and large samples.
 
-Run `python -m benchmarks.speed`. Every warm time is the best of repeated runs, the peers' too.
+Run `python -m benchmarks.speed`. Every warm time is the median of repeated runs, the peers' too.
 """
 
 import argparse
@@ -16,8 +16,8 @@ import robustq as rq
 from robustq._cli.output import print_table
 
 from .cases import errors, problem
-from .measuring import best_seconds, in_a_new_process, prepare, seconds
-from .peers import PEERS, fastest_run
+from .measuring import in_a_new_process, median_seconds, prepare, seconds
+from .peers import PEERS, median_run
 
 SOLVE = jax.jit(rq.solve)
 GRADIENT = jax.jit(jax.grad(lambda case: rq.solve(case).value))
@@ -29,7 +29,7 @@ def row(label: str, seconds: float, found: dict[str, float]) -> list[str]:
 
 def warm(case: rq.Problem, repeats: int) -> float:
     assert SOLVE(case).success
-    return best_seconds(lambda: SOLVE(case).value, repeats)
+    return median_seconds(lambda: SOLVE(case).value, repeats)
 
 
 def first_solve(name: str) -> float:
@@ -42,11 +42,11 @@ def against_peers(name: str, repeats: int) -> None:
     ours = warm(case, repeats)
     rows, times = [row("robustq", ours, errors(name, SOLVE(case)))], []
     for label, build in PEERS.items():
-        answer = fastest_run(build(case), max(repeats // 100, 1))
+        answer = median_run(build(case), max(repeats // 100, 1))
         rows.append(row(label, answer.seconds, errors(name, answer)))
         times.append(answer.seconds)
     print_table([[name, "ms", "error in λ", "in value", "in Q"], *rows])
-    gradient = best_seconds(lambda: GRADIENT(case).x, repeats)
+    gradient = median_seconds(lambda: GRADIENT(case).x, repeats)
     print(f"faster peer / warm solve: {min(times) / ours:.0f} (target ≥ 100)")
     print(f"gradient in every parameter / warm solve: {gradient / ours:.2f} (target ≤ 3)")
     firsts = sorted(in_a_new_process(first_solve, name) for _ in range(3))

@@ -11,6 +11,7 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 from scipy.special import log_softmax, ndtri
 
+from .._model.constraints import ExpectedShortfall, Floor, ValueAtRisk, is_total
 from .._model.dependence.correlation import Correlation
 from .._model.distributions.base import AbstractDistribution
 from .._model.distributions.padding import padded
@@ -18,8 +19,9 @@ from .._model.markets.history import checked_count, checked_number
 from .._model.problem import Problem
 from .._model.utilities import AbstractUtility
 from .._model.warning import warn
-from .._solvers.solution import AbstractSolver, wealth_at_score
-from .._solvers.solve import DEFAULT_SOLVER, solve
+from .._solvers.solution import AbstractSolver, Solution, wealth_at_score
+from .._solvers.solve import DEFAULT_SOLVER, raise_for, solve
+from .._solvers.status import Status
 from .._xla.compiled import compiled
 from .pricing import without_claim
 
@@ -35,8 +37,11 @@ _BATCHES = 32
 _WIDENING = 2.5
 # A lattice point may round to 0, whose score is infinite.
 _LEAST_PROBABILITY = 1e-16
+# Total wealth is short only by more than so many roundings of its two parts.
+_ROUNDINGS = 16
 _USUAL_CORRELATIONS = (0.5, -0.5)
 _NAMES = {1.0: "comonotonic", 0.0: "independent", -1.0: "countermonotonic"}
+_MayBeTotal = Floor | ValueAtRisk | ExpectedShortfall
 
 
 class _Draws(NamedTuple):
@@ -73,7 +78,9 @@ def stress_test(
         `utility` and `certainty_equivalent` (in money); the same with `naive_` in front, for the
         portfolio that ignores the claim; and `gain`, the difference of the certainty equivalents.
         Each estimate has its standard error beside it, in a column that ends in `_se`. The first
-        and last `utility` estimate the solution's `worst_case` and `best_case`.
+        and last `utility` estimate the solution's `worst_case` and `best_case`. For a
+        constraint with `total=True` at position i, `breach_i` is the chance that total wealth ends
+        below its `wealth`; for an `ExpectedShortfall`, `tail_mean_i` is the mean that it limits.
 
     Example:
         >>> table = rq.stress_test(problem, correlations=[])
@@ -89,7 +96,7 @@ def stress_test(
     if isinstance(robust.cost, Tracer):
         raise ValueError("stress_test takes one problem at a time, outside jit, vmap and grad")
     problem, dtype = robust.problem, robust.cost.dtype
-    naive = solve(without_claim(problem), solver)
+    naive = _ignoring_the_claim(problem, solver)
     draws = _draws(samples, seed, dtype)
     scores, claim = draws.portfolio_scores, padded(problem.claim)
     portfolios = np.stack([wealth_at_score(each, scores) for each in (robust, naive)])
@@ -99,7 +106,19 @@ def stress_test(
         figures = _realised(problem.utility, portfolios, claims, draws.log_mass)
         name = _NAMES.get(correlation, f"Gaussian {correlation}")
         rows[name] = {"correlation": correlation, **_estimates(*np.asarray(figures, float))}
+        rows[name] |= _breaches(problem, portfolios, np.asarray(claims), draws.log_mass)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("dependence")
+
+
+def _ignoring_the_claim(problem: Problem, solver: AbstractSolver) -> Solution:
+    """The naive optimum, which does not exist if a total constraint needs the claim's gains."""
+    naive = solve(without_claim(problem), solver, throw=False)
+    status = Status(np.asarray(naive.status).item())
+    if status == Status.INFEASIBLE:
+        warn("without the claim no payoff meets the constraints, so the naive columns are NaN")
+    else:
+        raise_for(status, naive.problem)
+    return naive
 
 
 def _checked_correlations(correlations: float | Sequence[float]) -> list[float]:
@@ -159,7 +178,8 @@ def _realised(
     def expect(wealth: Array, log_mass: Array) -> Array:
         result = utility.expectation(wealth[None], log_mass[None], jnp.ones(1, wealth.dtype))
         figures = jnp.stack([result.value, result.certainty_equivalent])
-        return jnp.where(utility.admits(wealth).all(), figures, -jnp.inf)
+        ruined = ~utility.admits(wealth).all() & ~jnp.isnan(wealth).any()
+        return jnp.where(ruined, -jnp.inf, figures)
 
     def realise(portfolio: Array) -> Array:
         batches = jax.vmap(expect, out_axes=1)(portfolio + claims, jnp.asarray(log_mass))
@@ -174,16 +194,59 @@ def _realised(
 
 def _estimates(utilities: np.ndarray, equivalents: np.ndarray) -> dict[str, float]:
     """A row of the table, from `_realised`'s figures for the optimal and the naive portfolio."""
-    row = {}
-    # An infinite estimate has no standard error.
     with np.errstate(invalid="ignore"):
-        for name, figures in {
+        gains = equivalents[0] - equivalents[1]
+    return _with_errors(
+        {
             "utility": utilities[0],
             "certainty_equivalent": equivalents[0],
             "naive_utility": utilities[1],
             "naive_certainty_equivalent": equivalents[1],
-            "gain": equivalents[0] - equivalents[1],
-        }.items():
+            "gain": gains,
+        }
+    )
+
+
+def _breaches(
+    problem: Problem,
+    portfolios: Float[np.ndarray, "2 batches n"],
+    claims: Float[np.ndarray, "batches n"],
+    log_mass: Float[np.ndarray, "batches n"],
+) -> dict[str, float]:
+    """The columns of the total constraints, for the optimal and the naive portfolio."""
+    columns, mass = {}, np.exp(log_mass.astype(float))
+    for position, constraint in enumerate(problem.constraints):
+        if not (isinstance(constraint, _MayBeTotal) and is_total(constraint)):
+            continue
+        for prefix, portfolio in zip(("", "naive_"), portfolios, strict=True):
+            total = portfolio + claims
+            # A portfolio on its floor meets an atom of the claim at exactly `wealth`.
+            rounding = _ROUNDINGS * np.finfo(total.dtype).eps * (np.abs(portfolio) + np.abs(claims))
+            is_short = total + rounding < np.asarray(constraint.wealth)
+            chances = np.sum(mass * np.where(np.isnan(total), np.nan, is_short), axis=1)
+            columns[f"{prefix}breach_{position}"] = np.r_[chances.mean(), chances]
+            if isinstance(constraint, ExpectedShortfall):
+                means = _tail_means(total, mass, float(constraint.level))
+                columns[f"{prefix}tail_mean_{position}"] = np.r_[means.mean(), means]
+    return _with_errors(columns)
+
+
+def _tail_means(
+    wealth: Float[np.ndarray, "batches n"], mass: Float[np.ndarray, "batches n"], level: float
+) -> Float[np.ndarray, " batches"]:
+    """In each batch, the mean of wealth over the worst `level` of the probability."""
+    order = np.argsort(wealth, axis=1)
+    wealth, mass = (np.take_along_axis(each, order, axis=1) for each in (wealth, mass))
+    in_tail = np.diff(np.minimum(np.cumsum(mass, axis=1), level), prepend=0)
+    return np.sum(in_tail * wealth, axis=1) / level
+
+
+def _with_errors(columns: dict[str, Float[np.ndarray, " 1+batches"]]) -> dict[str, float]:
+    """Each estimate and its standard error, from its figure over all batches and then in each."""
+    row = {}
+    # An infinite estimate has no standard error.
+    with np.errstate(invalid="ignore"):
+        for name, figures in columns.items():
             # `hypot` sums squares that would themselves overflow.
             scatter = np.hypot.reduce(figures[1:] - np.sum(figures[1:] / _BATCHES))
             error = scatter / math.sqrt(_BATCHES * (_BATCHES - 1))

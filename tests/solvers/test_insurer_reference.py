@@ -12,13 +12,10 @@ import robustq as rq
 
 _FILE = json.loads((Path(__file__).parents[1] / "data" / "insurer.json").read_text())
 P, CASES = np.array(_FILE["p"]), _FILE["cases"]
-NOT_YET_POSSIBLE = ["total_var", "total_var_danish", "total_es", "insurer"]
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_values(name):
-    if name in NOT_YET_POSSIBLE:
-        pytest.skip("needs a class that robustq lacks")
     description, wanted = CASES[name]["problem"], CASES[name]["expected"]
     text = json.dumps(description)
     for file in re.findall(r'"file": "([^"]*)"', text):

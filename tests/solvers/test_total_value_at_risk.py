@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import SHARED, data_file
 from scipy import stats
 from scipy.optimize import minimize_scalar
 
@@ -16,14 +15,7 @@ from robustq._model.paths import get
 from robustq._solvers.splits.optimum import problem_at_split
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data" / "insurer.json").read_text())
-P = np.array(REFERENCE["p"])
-
-
-def reference(name):
-    return rq.from_dict(REFERENCE["cases"][name]["problem"], base=SHARED / "reference")
-
-
-GAMMA = reference("total_var")
+GAMMA = rq.from_dict(REFERENCE["cases"]["total_var"]["problem"])
 INTERIOR = GAMMA.replace(level=0.2, wealth=80, theta=0.6)
 LOTTERY = INTERIOR.replace(claim=rq.Empirical(-np.arange(8.0), weights=np.ones(8)))
 
@@ -54,23 +46,6 @@ def gamma_floor(case, u):
 def price_above(case, u):
     market = case.market
     return np.exp(-float(market.r)) * stats.norm.sf(stats.norm.ppf(u) + float(market.theta))
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "total_var",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("total_var_danish", "total_es")),
-    ],
-)
-def test_reference_cases(name):
-    if "danish" in name:
-        data_file("danish.csv")
-    case, wanted = reference(name), REFERENCE["cases"][name]["expected"]
-    solution = rq.solve(case)
-    for key in ("multiplier", "value", "certainty_equivalent"):
-        assert getattr(solution, key) == pytest.approx(wanted[key], rel=1e-6), key
-    np.testing.assert_allclose(solution.quantile(P), wanted["quantile"], rtol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(8))
