@@ -201,3 +201,76 @@ def test_members_of_a_compiled_batch_find_their_own_splits():
     alone = [rq.solve(INTERIOR.replace(wealth=w), throw=False).multiplier for w in wealths]
     assert solutions.status.tolist() == [0, 0, rq.Status.INFEASIBLE]
     np.testing.assert_allclose(solutions.multiplier, alone, rtol=1e-6)
+
+
+def beside(cap=1e4, level=0.01, wealth=0.0):
+    """`INTERIOR`, whose best split is 0.153 with a floor of 119.2, beside other constraints."""
+    others = [rq.Cap(cap), rq.ValueAtRisk(level, wealth)]
+    return INTERIOR.replace(constraints=[*INTERIOR.constraints, *others])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "kink"),
+    [
+        (beside(cap=112), {"floor": 112}),
+        (beside(level=0.1, wealth=110), {"chance": 0.1}),
+        (beside(level=0.0, wealth=60), {}),
+    ],
+)
+def test_another_constraint_can_hold_the_split_on_a_kink(case, kink):
+    solution, chances = rq.solve(case), np.linspace(0, 0.199, 64)
+    assert scanned(case, chances, gamma_floor(case, chances)).max() <= (
+        solution.certainty_equivalent + 1e-7
+    )
+    found = dict(zip(("chance", "floor"), chosen_split(solution), strict=True))
+    assert {name: found[name] for name in kink} == pytest.approx(kink, rel=1e-9)
+    for index, tightening in enumerate((1, -1, 1)):
+        name, wealth = f"constraints.{index}.wealth", case.constraints[index].wealth
+        up, down = (rq.solve(case.replace(**{name: wealth + h})).value for h in (1e-3, -1e-3))
+        wanted = float(tightening * (down - up) / 2e-3)
+        assert solution.shadow_prices[index] == pytest.approx(wanted, rel=1e-4, abs=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("level", "wealth"), [(0.05, 40), (0.1, 70), (0.02, 50), (0.15, 78)])
+def test_two_limits_at_once(level, wealth):
+    second = INTERIOR.replace(level=level, wealth=wealth)
+    solution = rq.solve(INTERIOR.replace(constraints=[*INTERIOR.constraints, *second.constraints]))
+    shares = np.linspace(0, 0.98, 24)
+    first, other = (each.ravel() for each in np.meshgrid(0.2 * shares, level * shares))
+
+    def at(u, floor, other_u, other_floor):
+        limits = [rq.ValueAtRisk(u, floor), rq.Cap(1e4), rq.ValueAtRisk(other_u, other_floor)]
+        return rq.solve(INTERIOR.replace(constraints=limits), throw=False).certainty_equivalent
+
+    scan = jax.vmap(at)(first, gamma_floor(INTERIOR, first), other, gamma_floor(second, other))
+    assert np.nanmax(scan) <= solution.certainty_equivalent + 1e-7
+    assert chosen_split(solution, 1)[1] == pytest.approx(
+        gamma_floor(second, chosen_split(solution, 1)[0])
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("retention", "limit"), [(32, 15), (40, 5), (28, 3), (35, np.inf), (20, 40), (45, 30)]
+)
+def test_a_loss_with_an_atom_and_a_density(retention, limit):
+    case = INTERIOR.replace(claim=rq.Loss(rq.Net(rq.Gamma(4, 5), retention, limit)))
+    on_atom = 0.2 - stats.gamma.sf(retention + limit, 4, scale=5)
+    chances = np.r_[np.linspace(0, 0.1999, 63), on_atom - 1e-12]
+    gross = gamma_floor(INTERIOR, chances) - 80
+    floors = 80 + gross - np.clip(gross - retention, 0, limit)
+    best, solution = scanned(case, chances, floors).max(), rq.solve(case)
+    assert best - 1e-7 <= solution.certainty_equivalent <= best + 1e-2
+
+
+@pytest.mark.slow
+def test_single_precision():
+    wanted = rq.solve(INTERIOR)
+    with jax.enable_x64(False):
+        found = rq.solve(rq.from_dict(rq.to_dict(INTERIOR)))
+        assert found.value.dtype == np.float32
+        equivalent, split = float(found.certainty_equivalent), chosen_split(found)
+    assert equivalent == pytest.approx(float(wanted.certainty_equivalent), rel=1e-5)
+    assert split == pytest.approx(chosen_split(wanted), rel=1e-2)
