@@ -144,9 +144,10 @@ def ipopt(problem: rq.Problem, count: int = 1024, tolerance: float = 1e-8) -> Ca
 
     cells = discretise(problem, _even_scores(count))
     size, x, alpha = cells.mass.size, float(problem.x), float(problem.alpha)
-    q, floor = ca.SX.sym("q", size), cells.floor
+    q, floor, scaling = ca.SX.sym("q", size), cells.floor, 1.0
     if isinstance(problem.utility, rq.Power):
         power = 1 - float(problem.utility.gamma)
+        scaling = x**-power  # IPOPT's tolerance is absolute, and such a utility can be tiny.
         floor = np.maximum(floor, -float(problem.claim.quantile(0.0)))
         worst, best = (
             ca.log(q + claim) if power == 0 else (q + claim) ** power / power
@@ -164,6 +165,7 @@ def ipopt(problem: rq.Problem, count: int = 1024, tolerance: float = 1e-8) -> Ca
         "print_level": 0,
         "sb": "yes",
         "tol": tolerance,
+        "obj_scaling_factor": scaling,
         "mu_strategy": "adaptive",
         "jac_c_constant": "yes",
         "jac_d_constant": "yes",

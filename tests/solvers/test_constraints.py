@@ -127,3 +127,12 @@ def test_several_of_one_kind():
 def test_agreement_with_ipopt(seed):
     found, _ = constrained.differences(constrained.draw(seed))
     assert all(found[name] <= limit for name, limit in constrained.TOLERANCES.items()), found
+
+
+@pytest.mark.parametrize(
+    "seed", [2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 3, 4))]
+)
+def test_agreement_with_ipopt_under_mandates(seed):
+    found, binds = constrained.differences(constrained.draw_mandate(seed))
+    assert binds
+    assert all(found[name] <= limit for name, limit in constrained.TOLERANCES.items()), found

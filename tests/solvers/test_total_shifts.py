@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import P, problem
-from scipy.stats import norm
+from scipy.optimize import brentq
+from scipy.stats import gamma, norm, poisson
 
 import robustq as rq
+from robustq._analysis.summary import constraint_costs
 from robustq._model.distributions.padding import padded
 from robustq._model.distributions.tails import tail_mean, upper_quantile
 
@@ -96,3 +98,67 @@ def test_shooting_refuses_total_constraints():
     case = SHORTFALL.replace(constraints=[rq.ValueAtRisk(0.1, 2, total=True)])
     with pytest.raises(ValueError, match="total wealth"):
         rq.solve(case, rq.Shooting())
+
+
+@pytest.mark.parametrize("shape", [0.9, 1.2, 3.0])
+def test_the_tail_mean_of_a_power_law(shape):
+    level, scale = 0.01, 5
+    threshold = scale * (level ** (-1 / shape) - 1)
+    wanted = -(threshold + (scale + threshold) / (shape - 1)) if shape > 1 else -np.inf
+    assert mean_of_worst(rq.Loss(rq.Lomax(shape, scale)), level) == pytest.approx(wanted, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_the_tail_mean_of_a_compound_loss():
+    # Given n exponential losses, their total has a gamma law.
+    counts, level = np.arange(1, 200), 0.005
+    chances = poisson.pmf(counts, 20)
+    threshold = brentq(lambda y: chances @ gamma.sf(y, counts) - level, 1, 200)
+    wanted = -(chances * counts) @ gamma.sf(threshold, counts + 1) / level
+    law = rq.Loss(rq.Compound(rq.Gamma(1, 1), count=20))
+    assert mean_of_worst(law, level) == pytest.approx(wanted, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("leverage", [[], [rq.Leverage(2)]])
+def test_derivatives_of_the_minimum_budget_under_a_shortfall(leverage):
+    case = SHORTFALL.replace(
+        market=rq.BlackScholes(0.02, 1.0, 1, sigma=0.3),
+        constraints=[rq.ExpectedShortfall(0.4, 5, total=True), *leverage],
+    )
+    start = {"level": 0.4, "wealth": 5, "theta": 1, "low": -3} | ({"ratio": 2} if leverage else {})
+
+    def least(numbers):
+        return rq.minimum_budget(case.replace(**dict(zip(start, numbers, strict=True))))
+
+    at = np.array(list(start.values()))
+    wanted = [(least(at + step) - least(at - step)) / 2e-3 for step in 1e-3 * np.eye(at.size)]
+    np.testing.assert_allclose(jax.grad(least)(at), wanted, rtol=1e-3)
+
+
+def test_a_stress_test_finds_the_shortfall_of_the_worst_case():
+    case = SHORTFALL.replace(constraints=[rq.ExpectedShortfall(0.1, 2, total=True)])
+    table = rq.stress_test(case)
+    worst = table.iloc[0]
+    assert abs(worst.tail_mean_0 - 2) < 4 * worst.tail_mean_0_se < 0.01
+    assert table.tail_mean_0.is_monotonic_increasing
+    assert worst.naive_tail_mean_0 < 2
+    p = (np.arange(10_000) + 0.5) / 10_000
+    wanted = np.mean(rq.solve(case).quantile(p) + case.claim.quantile(p) < 2)
+    assert worst.breach_0 == pytest.approx(float(wanted), abs=1e-3)
+
+
+def test_a_stress_test_goes_on_if_only_the_claim_meets_a_constraint():
+    case = SHORTFALL.replace(low=20, high=24, total=True, wealth=22)
+    with pytest.warns(UserWarning, match="naive columns"):
+        table = rq.stress_test(case)
+    assert table.utility.notna().all()
+    assert table[["naive_utility", "gain", "naive_breach_0"]].isna().all(axis=None)
+
+
+def test_the_cost_of_a_total_constraint_is_measured_without_it():
+    case = SHORTFALL.replace(constraints=[rq.ExpectedShortfall(0.1, 0, total=True)])
+    solution, free = rq.solve(case), rq.solve(case.replace(constraints=()))
+    gain = float(free.certainty_equivalent - solution.certainty_equivalent)
+    assert gain > 0.01
+    assert constraint_costs(solution, rq.solve)[1] == pytest.approx(gain, rel=1e-8)

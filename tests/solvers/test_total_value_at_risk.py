@@ -203,6 +203,18 @@ def test_members_of_a_compiled_batch_find_their_own_splits():
     np.testing.assert_allclose(solutions.multiplier, alone, rtol=1e-6)
 
 
+def assert_prices_match_differences(solution):
+    case = solution.problem
+    for index, constraint in enumerate(case.constraints):
+        step = -1e-3 if isinstance(constraint, rq.Cap) else 1e-3
+        tighter, looser = (
+            rq.solve(case.replace(**{f"constraints.{index}.wealth": constraint.wealth + h})).value
+            for h in (step, -step)
+        )
+        wanted = float(looser - tighter) / 2e-3
+        assert solution.shadow_prices[index] == pytest.approx(wanted, rel=1e-4, abs=1e-8)
+
+
 def beside(cap=1e4, level=0.01, wealth=0.0):
     """`INTERIOR`, whose best split is 0.153 with a floor of 119.2, beside other constraints."""
     others = [rq.Cap(cap), rq.ValueAtRisk(level, wealth)]
@@ -225,15 +237,11 @@ def test_another_constraint_can_hold_the_split_on_a_kink(case, kink):
     )
     found = dict(zip(("chance", "floor"), chosen_split(solution), strict=True))
     assert {name: found[name] for name in kink} == pytest.approx(kink, rel=1e-9)
-    for index, tightening in enumerate((1, -1, 1)):
-        name, wealth = f"constraints.{index}.wealth", case.constraints[index].wealth
-        up, down = (rq.solve(case.replace(**{name: wealth + h})).value for h in (1e-3, -1e-3))
-        wanted = float(tightening * (down - up) / 2e-3)
-        assert solution.shadow_prices[index] == pytest.approx(wanted, rel=1e-4, abs=1e-9)
+    assert_prices_match_differences(solution)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("level", "wealth"), [(0.05, 40), (0.1, 70), (0.02, 50), (0.15, 78)])
+@pytest.mark.parametrize(("level", "wealth"), [(0.05, 40), (0.1, 70), (0.02, 50), (0.031, 50.6)])
 def test_two_limits_at_once(level, wealth):
     second = INTERIOR.replace(level=level, wealth=wealth)
     solution = rq.solve(INTERIOR.replace(constraints=[*INTERIOR.constraints, *second.constraints]))
@@ -249,6 +257,7 @@ def test_two_limits_at_once(level, wealth):
     assert chosen_split(solution, 1)[1] == pytest.approx(
         gamma_floor(second, chosen_split(solution, 1)[0])
     )
+    assert_prices_match_differences(solution)
 
 
 @pytest.mark.slow

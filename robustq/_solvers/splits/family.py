@@ -1,5 +1,6 @@
 """The ordinary problems that a problem with total Value-at-Risk constraints chooses among."""
 
+import itertools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from ..._model.distributions.tails import ROUNDINGS_IN_A_TIE, upper_quantile
 from ..._model.part import with_fields
 from ..._model.problem import Problem
 from ..._numerics import normal
+from ..._numerics.roots import bisect
 from ..quantile_problem import QuantileProblem
 
 PerLimit = Float[Array, "*splits limits"]
@@ -97,6 +99,11 @@ class Family(eqx.Module):
             and not (needs_split(constraint) or self.is_discrete)
         }
 
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The pairs of limits whose floors may cross. Pair k has the anchor k."""
+        return [] if self.is_discrete else list(itertools.combinations(range(self.level.size), 2))
+
     def member(self, chance: PerLimit, floor: PerLimit) -> Problem:
         return at_split(self.problem, chance, floor)
 
@@ -136,8 +143,9 @@ class Family(eqx.Module):
     def _anchored_chances(self) -> Float[Array, "2 anchors limits"]:
         """u and level - u at each kink that the value may have in u. Either may be negative.
 
-        These *anchors* are, in order: where W(u) reaches a rival's wealth, where level - u is on a
-        break of the claim, and where u is on a break of the rest of the problem.
+        These *anchors* are, in order: where two limits have the same W(u), where u is on a break of
+        the rest of the problem, where W(u) reaches a rival's wealth, and where level - u is on a
+        break of the claim.
         """
         level, tie = self.level[None], ROUNDINGS_IN_A_TIE * jnp.finfo(self.level.dtype).eps
 
@@ -150,12 +158,29 @@ class Family(eqx.Module):
 
         claims = jnp.concatenate([self._at_rivals(), chances_below([self.problem.claim.breaks()])])
         portfolios = chances_below([] if self.is_discrete else list(self.rest.breaks()))
+        portfolios = jnp.concatenate([self._at_crossings(), portfolios])
         return jnp.stack(
             [
-                jnp.concatenate([remainder(claims), portfolios]),
-                jnp.concatenate([claims, remainder(portfolios)]),
+                jnp.concatenate([portfolios, remainder(claims)]),
+                jnp.concatenate([remainder(portfolios), claims]),
             ]
         )
+
+    def _at_crossings(self) -> Float[Array, "pairs limits"]:
+        """For each of `pairs`, the u at which its limits' floors cross; 1 if they do not."""
+        if not self.pairs:
+            return self.level[None][:0]
+        level, wealth = (each[np.array(self.pairs).T] for each in (self.level, self.wealth))
+        # Nearer to its end, the floor of the lower level is the steeper, and overtakes the other.
+        sign, lower = jnp.sign(level[1] - level[0]), level.min(axis=0)
+
+        def lead(u: Float[Array, " pairs"]) -> Float[Array, " pairs"]:
+            floors = wealth - upper_quantile(self.problem.claim, level - u[None])
+            return sign * (floors[0] - floors[1])
+
+        u = bisect(lead, jnp.zeros_like(lower), lower)
+        crosses = (lead(jnp.zeros_like(lower)) < 0) & (u < lower)
+        return jnp.tile(jnp.where(crosses, u, 1)[:, None], self.level.size)
 
     def _at_rivals(self) -> Float[Array, "rivals limits"]:
         """The level - u at which W(u) is each rival's wealth; 1 where it never is."""

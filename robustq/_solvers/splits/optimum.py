@@ -3,19 +3,22 @@
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._model.constraints import Cap
 from ..._model.problem import Problem
+from ..failure import constant
 from ..feasibility.cheapest import least_cost
 from ..quantile_problem import Scalar, Vector
 from ..solution import AbstractCurve, AbstractSolver, Outcome, Solution
 from ..status import Status
 from .bounds import Trial
 from .derivatives import moving_split
-from .family import Family, PerLimit, at_split
+from .family import UNANCHORED, Family, PerLimit, at_split
 from .search import Merit, best_split
 
 
@@ -144,20 +147,21 @@ def _merit_with_slopes(
 
 
 def _shadow_prices(family: Family, best: Trial, outcome: Outcome) -> Float[Array, " constraints"]:
-    """The ordinary problem's prices, corrected where a rival's wealth holds the floor W(u) down.
+    """The ordinary problem's prices, and what is lost where a `wealth` moves the split's anchor.
 
-    A change to either wealth then moves u and not W, and the merit's slope in u is not zero.
+    On an anchor the merit's slope in u is not zero, so that motion counts.
     """
     prices, split = outcome.shadow_prices, best.point.split
-    if not family.rivals:
+    if not (family.rivals or family.pairs):
         return prices
-    floor_per_logit = jax.jvp(family.split, (split.logit,), (jnp.ones_like(split.logit),))[1].floor
-    is_held = (split.anchor >= 0) & (split.anchor < len(family.rivals)) & (best.gain > best.loss)
-    per_floor = (best.gain - best.loss) / jnp.where(is_held, floor_per_logit, 1)
-    value_per_merit = jnp.exp(outcome.log_multiplier) / best.per_budget
-    extra = jnp.where(is_held, jax.lax.stop_gradient(per_floor * value_per_merit), 0)
-    prices = prices.at[jnp.array(family.positions)].add(extra)
-    for anchor, (position, rival) in enumerate(family.rivals.items()):
-        shared = jnp.sum(jnp.where(split.anchor == anchor, extra, 0))
-        prices = prices.at[position].add(shared if isinstance(rival, Cap) else -shared)
-    return prices
+    fixed = constant(family)
+    chance_per_logit = split.chance * jax.nn.sigmoid(-split.logit)
+    counts = (split.anchor != UNANCHORED) & (chance_per_logit > 0)
+    slopes = jnp.where(counts, (best.gain - best.loss) / chance_per_logit, 0)
+    by_family = eqx.filter_grad(lambda f: slopes @ f.split(split.logit, split.anchor).chance)(fixed)
+    lost = jnp.zeros_like(prices).at[np.array(family.positions)].set(-by_family.wealth)
+    for position, rival in family.rivals.items():
+        by_wealth = by_family.problem.constraints[position].wealth
+        lost = lost.at[position].set(by_wealth if isinstance(rival, Cap) else -by_wealth)
+    value_per_merit = constant(jnp.exp(outcome.log_multiplier) / best.per_budget)
+    return prices + jnp.where(lost == 0, 0, lost * value_per_merit)

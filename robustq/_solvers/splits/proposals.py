@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..quantile_problem import Scalar
 from .bounds import History, Line, PerCandidate, Point, Savings, Trial, prospects
-from .family import UNANCHORED, Family, PerLimit
+from .family import UNANCHORED, Family, PerLimit, Split
 
 # Merits within this share of the money at stake count as equal: ten times the solver's tolerance.
 _TOLERANCE, _TOLERANCE_IN_FLOAT32 = 1e-9, 1e-5
@@ -26,6 +26,10 @@ _LONGEST_STEP = 1.0
 # With several limits: the size of the grid of combinations, and the most trials spent on it.
 _COMBINATIONS, TRIALS_OF_COMBINATIONS = 4096, 128
 
+# The kinds of proposal: one that may beat the best, a step of the secant method, and one that is
+# worth the same as the best but leaves another limit more room.
+CANDIDATE, REFINEMENT, LOOSENING = range(3)
+
 
 class Proposal(NamedTuple):
     """A split to try.
@@ -34,14 +38,14 @@ class Proposal(NamedTuple):
         point: The split.
         limit: The limit whose split is being searched.
         is_wanted: Whether it is worth trying. If not, the search is over.
-        is_refinement: Whether it is a step of the secant method.
+        kind: `CANDIDATE`, `REFINEMENT` or `LOOSENING`.
         is_in_doubt: Whether a split on which the solver failed might be the best.
     """
 
     point: Point
     limit: Int[Array, ""]
     is_wanted: Bool[Array, ""]
-    is_refinement: Bool[Array, ""]
+    kind: Int[Array, ""]
     is_in_doubt: Bool[Array, ""]
 
 
@@ -72,7 +76,7 @@ class Proposer(eqx.Module):
         if self.budget is not None:
             rows = jnp.where(prices[rows, limits] < self.budget, rows, jnp.argmin(prices, axis=0))
         yes = jnp.asarray(True)
-        return Proposal(self._take(rows), jnp.int32(0), yes, ~yes, ~yes)
+        return Proposal(self._take(rows), jnp.int32(0), yes, jnp.int32(CANDIDATE), ~yes)
 
     def following(self, history: History, best: Trial, limit: Int[Array, ""]) -> Proposal:
         """The next split, by a change to the present `limit` while one is worth trying."""
@@ -82,8 +86,11 @@ class Proposer(eqx.Module):
         if count > 1:
             options.append(self._combination(history, best))
             ranks.append(jnp.int32(-1))
+        for anchor, pair in enumerate(self.family.pairs):
+            options.append(self._crossing(history, best, anchor, pair))
+            ranks.append(jnp.int32(count))
         stacked = jax.tree.map(lambda *each: jnp.stack(each), *options)
-        chosen = jnp.argmin(jnp.where(stacked.is_wanted, jnp.stack(ranks), count))
+        chosen = jnp.argmin(jnp.where(stacked.is_wanted, jnp.stack(ranks), count + 1))
         proposal = jax.tree.map(lambda each: each[chosen], stacked)
         return proposal._replace(is_in_doubt=stacked.is_in_doubt.any())
 
@@ -101,9 +108,48 @@ class Proposer(eqx.Module):
             lambda each, own: jnp.where(varies[None], each, own[None]), self.candidates, best.point
         )
         proposal = self._most_promising(history, best, points, self.is_possible[:, limit], line)
-        if self.family.is_discrete:
-            return proposal
-        return _first_wanted(proposal, self._refinement(history, best, line))
+        if not self.family.is_discrete:
+            proposal = _first_wanted(proposal, self._refinement(history, best, line))
+        if varies.size > 1:
+            proposal = _first_wanted(proposal, self._loosening(history, best, points, limit))
+        return proposal
+
+    def _loosening(self, history: History, best: Trial, at: Point, limit: int) -> Proposal:
+        """If another limit implies this one, the middle of the splits at which it does so.
+
+        At either end of those, a change to the other limit's split alone would seem to be a loss.
+        """
+        others = np.arange(self.family.level.size) != limit
+
+        def is_implied(split: Split) -> Array:
+            frees_more = split.chance[..., limit, None] >= split.chance[..., others]
+            asks_less = split.floor[..., limit, None] <= split.floor[..., others]
+            return (frees_more & asks_less).any(axis=-1)
+
+        implied, chances = (
+            is_implied(at.split) & self.is_possible[:, limit],
+            at.split.chance[:, limit],
+        )
+        middle = (chances.min(where=implied, initial=1) + chances.max(where=implied, initial=0)) / 2
+        row = jnp.argmin(jnp.where(implied, jnp.abs(chances - middle), jnp.inf))
+        point = jax.tree.map(lambda each: each[row], at)
+        is_tried = (history.trials.point.split.chance == point.split.chance[None]).all(axis=1)
+        is_wanted = implied.any() & ~(is_tried & history.is_filled()).any()
+        return Proposal(
+            point, jnp.int32(limit), is_wanted, jnp.int32(LOOSENING), jnp.asarray(False)
+        )
+
+    def _crossing(
+        self, history: History, best: Trial, anchor: int, pair: tuple[int, int]
+    ) -> Proposal:
+        """Both limits of a pair where their floors cross: a kink that they reach only together."""
+        row = jnp.argmax(self.candidates.split.anchor[:, 0] == anchor)
+        in_pair = np.isin(np.arange(self.family.level.size), pair)
+        point = jax.tree.map(
+            lambda each, own: jnp.where(in_pair, each[row], own)[None], self.candidates, best.point
+        )
+        is_possible = self.is_possible[row][in_pair].all(keepdims=True)
+        return self._most_promising(history, best, point, is_possible, None)
 
     def _combination(self, history: History, best: Trial) -> Proposal:
         count = self.family.level.size
@@ -136,7 +182,7 @@ class Proposer(eqx.Module):
             jax.tree.map(lambda each: each[row], at),
             jnp.int32(0 if line is None else line.limit),
             is_wanted=(promising & ~is_tried).any(),
-            is_refinement=jnp.asarray(False),
+            kind=jnp.int32(CANDIDATE),
             is_in_doubt=(promising & is_tried).any() & jnp.isnan(trials.merit).any(),
         )
 
@@ -168,7 +214,9 @@ class Proposer(eqx.Module):
             best.point,
         )
         is_wanted &= self.family.allows(moved.floor[limit])
-        return Proposal(point, jnp.int32(limit), is_wanted, jnp.asarray(True), jnp.asarray(False))
+        return Proposal(
+            point, jnp.int32(limit), is_wanted, jnp.int32(REFINEMENT), jnp.asarray(False)
+        )
 
     def _precision(self) -> float:
         if self.family.level.dtype != np.float64:

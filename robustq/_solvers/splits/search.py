@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 from ..quantile_problem import Scalar
 from .bounds import History, Point, Trial
 from .family import UNANCHORED, Family, PerLimit
-from .proposals import TRIALS_OF_COMBINATIONS, Proposal, Proposer, imbalance
+from .proposals import LOOSENING, REFINEMENT, TRIALS_OF_COMBINATIONS, Proposal, Proposer, imbalance
 
 # One limit seldom takes more than twenty trials. Several are searched in turn, many times over.
 _MAX_TRIALS, _MAX_TRIALS_FOR_EACH_OF_SEVERAL = 128, 256
@@ -141,7 +141,9 @@ def _is_better(trial: Trial, state: _State, tolerance: Scalar) -> Bool[Array, ""
     slope, best_slope = imbalance(trial)[limit], imbalance(best)[limit]
     is_anchored = best.point.split.anchor[limit] != UNANCHORED
     is_nearer = (slope * best_slope > 0) | (~is_anchored & (jnp.abs(slope) < jnp.abs(best_slope)))
-    needed = jnp.where(state.proposal.is_refinement & is_nearer, -tolerance, tolerance)
+    kind = state.proposal.kind
+    wins_a_tie = (kind == LOOSENING) | ((kind == REFINEMENT) & is_nearer)
+    needed = jnp.where(wins_a_tie, -tolerance, tolerance)
     is_higher = (trial.merit > best.merit + needed) | jnp.isnan(best.merit)
     # A split on which the solver failed was affordable, so even that beats one that is too dear.
     return jnp.where(trial.is_solved == best.is_solved, is_higher, trial.is_solved)
