@@ -176,7 +176,9 @@ class ValueAtRisk(AbstractConstraint):
         return self._at_least(self.wealth - upper_quantile(claim, self.level))
 
     def _at_least(self, wealth: Scalar) -> Restriction:
-        levels = jnp.stack([jnp.minimum(wealth, 0), wealth])
+        # Just below zero, or states with no wealth would rest on it and add to its shadow price.
+        nothing = jnp.minimum(wealth, 0) - jnp.finfo(wealth.dtype).eps
+        levels = jnp.stack([nothing, wealth])
         return Restriction(floor=Steps(levels, normal.score(self.level)[None]))
 
 

@@ -24,7 +24,9 @@ def changed(case, index, wealth):
     return case.replace(**{f"constraints.{index}.wealth": wealth})
 
 
-@pytest.mark.parametrize(("case", "index"), [*((BOUNDED, i) for i in range(3)), (SHORTFALL, 0)])
+@pytest.mark.parametrize(
+    ("case", "index"), [*((BOUNDED, i) for i in range(3)), (SHORTFALL, 0), (problem("var"), 0)]
+)
 def test_a_shadow_price_is_the_value_lost_to_tightening(case, index):
     wealth, step = float(case.constraints[index].wealth), 1e-3
     up, down = (rq.solve(changed(case, index, wealth + h)).value for h in (step, -step))
