@@ -34,7 +34,7 @@ from .utilities import AbstractUtility, WeightedExponential
 
 Scalar = Float[Array, ""]
 
-# Judged by the share of a case's value that comes from states which floating point cannot resolve.
+# A case diverges if this share of its value comes from states that floating point cannot resolve.
 # An integral that only just diverges, as ∫ dp / p does, has 2% there.
 _DIVERGENT_SHARE = 1e-2
 # Above this share the integral may well be finite, but its digits are not known.
@@ -143,12 +143,18 @@ class Objective(eqx.Module):
         """
         farthest = normal.farthest_score(wealth.dtype)
         z = jnp.arange(-farthest, -score, _SHARE_STEP, wealth.dtype)
-        log_marginal, aversion = self.utility.log_marginal(wealth + self.cases.claim.at_score(z))
-        shares = jax.nn.softmax(log_marginal - jnp.log(aversion) + normal.log_density(z))
+        log_sizes = self._log_size(wealth + self.cases.claim.at_score(z))
+        shares = jax.nn.softmax(log_sizes + normal.log_density(z))
         weighed = self._any_weighted(
             self._unless_countermonotonic(self.greatest_pole() == -jnp.inf)
         )
         return jnp.where(weighed, jnp.sum(jnp.where(z < score, shares, 0)), 0)
+
+    def _log_size(self, wealth: Vector) -> Vector:
+        """The logarithm of u' times the risk tolerance, which is about |u| at a great loss."""
+        log_marginal, aversion = self.utility.log_marginal(wealth)
+        # A utility that is linear far down has no risk aversion there, and grows like the loss.
+        return log_marginal + jnp.log(jnp.minimum(1 / jnp.abs(aversion), 1 + jnp.abs(wealth)))
 
     def _weights(self) -> Pair:
         return 1 - self.alpha, self.alpha
@@ -175,10 +181,11 @@ class Objective(eqx.Module):
                 return diverges  # A solver's own grid finds out whether it reaches far enough.
         rarest = jnp.maximum(jnp.asarray(rarest, dtype), -normal.farthest_score(dtype))
         z = rarest * np.linspace(1, 0, _TAIL_POINTS, dtype=dtype)
-        claims = claim.at_score(z)
-        log_density = jax.lax.stop_gradient(utility.log_marginal(claims)[0]) + normal.log_density(z)
-        out_of_reach = log_density[0] - log_density.max() > math.log(_NEGLIGIBLE_TAIL)
-        out_of_reach |= log_density[0] == jnp.inf
+        log_density = jax.lax.stop_gradient(self._log_size(claim.at_score(z))) + normal.log_density(
+            z
+        )
+        # Where u' overflows the comparison is NaN, and that is out of reach too.
+        out_of_reach = ~(log_density[0] - log_density.max() <= math.log(_NEGLIGIBLE_TAIL))
         # A utility with a pole does not weigh such losses; it forbids them.
         out_of_reach &= self.greatest_pole() == -jnp.inf
         return diverges | out_of_reach

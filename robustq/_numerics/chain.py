@@ -26,7 +26,7 @@ ROUNDINGS_IN_A_LINK = 1e3
 
 
 def least_above(floor: Vector, log_growth: Vector) -> Vector:
-    """The least vector that meets the chain constraints, and is at least the rising `floor`."""
+    """The least vector that meets the chain constraints, and is at least `floor`, which rises."""
     source = binding_floor(floor, log_growth)
     return take(floor, source) * jnp.exp(log_growth - take(log_growth, source))
 
@@ -77,19 +77,19 @@ class _Line(NamedTuple):
 class _Sweep(NamedTuple):
     """The forward sweep at one node: the piece of the derivative that is being looked at.
 
-    The other pieces are known by their knots. Those on the left are stacked from the first row of
-    `knots` and those on the right from the last. A row holds a knot's position, the changes of the
-    value and of the slope on crossing it away from `line`, and the log growth when it was stored.
+    The other pieces are known by their vertices. Those on the left are stacked from the first row
+    of `vertices`, and those on the right from the last. A row holds a vertex's position, the
+    changes of value and of slope on crossing it away from `line`, and `log_growth` when stored.
     """
 
     node: Index
     line: _Line
-    knots: Float[Array, "rows 4"]
+    vertices: Float[Array, "rows 4"]
     left_top: Index
     right_top: Index
     # Copies of those two rows. Reading them a step later would make XLA copy the whole table.
-    left_knot: Float[Array, "4"]
-    right_knot: Float[Array, "4"]
+    left_vertex: Float[Array, "4"]
+    right_vertex: Float[Array, "4"]
     minimisers: Vector
 
 
@@ -104,18 +104,18 @@ def minimise_on_chain(
 
     This is dynamic programming. Let F_i(q) be the least cost of the nodes up to i, given q[i] = q,
     and m_i its minimiser. Then F_i' is piecewise linear, and F_{i+1}' comes from it in three moves:
-    leave what is left of m_i, stretch what is right of it by the growth factor, and add the new
-    node's own derivative. The gap that opens holds the q that are free of the link.
+    keep the part to the left of m_i, stretch the part to its right by the growth factor, and add
+    the new node's own derivative. The gap that opens holds the q that are free of the link.
     """
-    # Each node adds two knots at most. The end rows are knots at infinity, which nothing crosses.
+    # Each node adds two vertices at most. The end rows are at infinity, and are never crossed.
     ends = jnp.array([[-jnp.inf, 0, 0, 0], [jnp.inf, 0, 0, 0]], target.dtype)
-    knots = jnp.where(jnp.arange(2 * target.size + 4)[:, None] == 0, ends[:1], ends[1:])
-    arrays = (knots, jnp.zeros_like(target), target, weights, costs, lower, upper, log_growth)
+    vertices = jnp.where(jnp.arange(2 * target.size + 4)[:, None] == 0, ends[:1], ends[1:])
+    arrays = (vertices, jnp.zeros_like(target), target, weights, costs, lower, upper, log_growth)
     return _backward_sweep(fused(_forward_sweep, *arrays), log_growth)
 
 
 def _forward_sweep(
-    knots: Float[Array, "rows 4"],
+    vertices: Float[Array, "rows 4"],
     minimisers: Vector,
     target: Vector,
     weights: Vector,
@@ -130,11 +130,11 @@ def _forward_sweep(
         return _Line(entry(target, node), entry(costs, node), entry(weights, node))
 
     def step(sweep: _Sweep) -> _Sweep:
-        """Cross one knot towards the zero of the derivative, or find it and go to the next node."""
+        """Cross a vertex towards the derivative's zero, or find that and go to the next node."""
         node, line = sweep.node, sweep.line
         floor, growth_so_far = entry(lower, node), entry(log_growth, node)
-        left, left_jump, left_bend, _ = sweep.left_knot
-        right, right_jump, right_bend, stored_at = sweep.right_knot
+        left, left_jump, left_bend, _ = sweep.left_vertex
+        right, right_jump, right_bend, stored_at = sweep.right_vertex
         stretch = _growth_factor(growth_so_far - stored_at)
         right, right_jump, right_bend = (
             right * stretch,
@@ -153,11 +153,11 @@ def _forward_sweep(
         near = _Line(point, line.at(point), line.slope)
         # Every piece has the present node's curvature, whatever is lost in rounding.
         far = _Line(point, near.value + jump, jnp.maximum(line.slope + bend, entry(weights, node)))
-        # The minimiser is on this piece, or at a knot where the derivative jumps across zero.
+        # The minimiser is on this piece, or at a vertex where the derivative jumps across zero.
         found = ~crosses | jnp.where(goes_left, far.value <= 0, far.value >= 0)
 
-        def knot(value: Scalar, slope: Scalar) -> Float[Array, "4"]:
-            """A new knot at the minimiser if `found`; else the crossed one, seen from beyond."""
+        def vertex(value: Scalar, slope: Scalar) -> Float[Array, "4"]:
+            """A new vertex at the minimiser if `found`; else the crossed one, seen from beyond."""
             value, slope = jnp.where(found, value, -jump), jnp.where(found, slope, -bend)
             return jnp.stack([point, value, slope, growth_so_far])
 
@@ -168,23 +168,27 @@ def _forward_sweep(
         left_top = sweep.left_top - goes_left.astype(jnp.int32)
         right_top = sweep.right_top + goes_right.astype(jnp.int32)
         # Both rows are always written. One that is not wanted stays above the top of its stack.
-        knots = put(sweep.knots, knot(jnp.minimum(below.value, 0), below.slope), left_top + 1)
-        knots = put(knots, knot(jnp.maximum(above.value, 0), above.slope), right_top - 1)
+        vertices = put(
+            sweep.vertices, vertex(jnp.minimum(below.value, 0), below.slope), left_top + 1
+        )
+        vertices = put(vertices, vertex(jnp.maximum(above.value, 0), above.slope), right_top - 1)
         left_top += (found | goes_right).astype(jnp.int32)
         right_top -= (found | goes_left).astype(jnp.int32)
         return _Sweep(
             node + found.astype(jnp.int32),
             jax.tree.map(lambda a, b: jnp.where(found, a, b), own_derivative(node + 1), far),
-            knots,
+            vertices,
             left_top,
             right_top,
-            entry(knots, left_top),
-            entry(knots, right_top),
+            entry(vertices, left_top),
+            entry(vertices, right_top),
             put(sweep.minimisers, point, node),
         )
 
-    zero, bottom = jnp.int32(0), jnp.int32(len(knots) - 1)
-    first = _Sweep(zero, own_derivative(zero), knots, zero, bottom, knots[0], knots[-1], minimisers)
+    zero, bottom = jnp.int32(0), jnp.int32(len(vertices) - 1)
+    first = _Sweep(
+        zero, own_derivative(zero), vertices, zero, bottom, vertices[0], vertices[-1], minimisers
+    )
     return jax.lax.while_loop(lambda sweep: sweep.node < target.size, step, first).minimisers
 
 

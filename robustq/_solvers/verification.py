@@ -181,7 +181,11 @@ def _check(
     bounded = jnp.clip(q, nodes.floor, stated.cap)
     rising = allowed = jax.lax.cummax(bounded)
     if nodes.log_growth is not None:
-        allowed = least_above(rising, nodes.log_growth)
+        # Near 1, the rounding of p makes a staircase of the candidate, which no ramp could climb.
+        is_smooth = normal.cdf(-nodes.z) > jnp.finfo(q.dtype).eps ** 0.5
+        allowed = jnp.maximum(
+            rising, least_above(jnp.where(is_smooth, rising, 0), nodes.log_growth)
+        )
     if stated.cash_only is not None:
         allowed = jnp.where(stated.cash_only, allowed[-1], allowed)
 

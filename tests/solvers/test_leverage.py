@@ -107,6 +107,11 @@ def test_the_multiplier_beside_a_kink_is_that_of_the_continuous_problem():
     assert solution.multiplier == pytest.approx(wanted, rel=3e-6)
 
 
+def test_a_kink_is_found_wherever_it_lies_among_the_nodes():
+    steps = [rq.solve(KINKED.replace(ratio=ratio)).steps for ratio in np.arange(1.52, 2.5, 0.05)]
+    assert max(steps) < 12
+
+
 def results(case):
     solution = rq.solve(case)
     scalars = jnp.stack([solution.certainty_equivalent, solution.log_multiplier])
@@ -128,8 +133,10 @@ def test_derivatives_against_differences(case, names):
         return results(case.replace(**dict(zip(names, numbers, strict=True))))
 
     jacobian = jax.jacrev(at)(start)
-    for column, name, step in zip(jacobian.T, names, 4e-3 * np.diag(start), strict=True):
-        wanted = np.asarray(at(start + step) - at(start - step)) / (2 * step.max())
+    for column, name, step in zip(jacobian.T, names, 2e-2 * np.diag(start), strict=True):
+        # Of fourth order, as steps must be long beside the solver's error at a kink.
+        near, far = (np.asarray(at(start + k * step) - at(start - k * step)) for k in (0.5, 1))
+        wanted = (8 * near - far) / (6 * step.max())
         assert column[0] == pytest.approx(wanted[0], rel=1e-4), name
         assert column[1] == pytest.approx(wanted[1], rel=1e-2), name
         np.testing.assert_allclose(column[2:], wanted[2:], atol=5e-3 * np.abs(wanted[2:]).max())

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.integrate import quad
+from scipy.optimize import brentq
 
 import robustq as rq
 from benchmarks import reliability
@@ -44,7 +45,16 @@ def test_the_check_rejects_the_optimum_of_a_neighbour(change, monkeypatch):
 
 def test_an_optimist_whose_claim_starts_at_zero():
     solution = rq.solve(rq.Problem(rq.Power(3.0), rq.Uniform(0.0, 1.0), MARKET, 1.0, 1.0))
-    assert solution.certainty_equivalent == pytest.approx(1.60701225, rel=1e-8)
+    z = np.linspace(-10, 10, 2**18)
+    rho, mass = np.exp(-0.02 - 0.25**2 / 2 - 0.25 * z), stats.norm.pdf(z) * (z[1] - z[0])
+    claim = stats.norm.sf(z)
+
+    def wealth(multiplier):  # The free curve rises, so it is the optimum wherever it is positive.
+        return np.maximum((multiplier * rho) ** (-1 / 3) - claim, 0)
+
+    best = wealth(brentq(lambda multiplier: mass @ (rho * wealth(multiplier)) - 1, 0.01, 10))
+    wanted = (mass @ (best + claim) ** -2) ** -0.5
+    assert solution.certainty_equivalent == pytest.approx(wanted, rel=1e-9)
 
 
 def test_a_slack_shortfall_beside_value_at_risk():

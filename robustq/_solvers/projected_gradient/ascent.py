@@ -13,14 +13,15 @@ from ..._numerics.projection import Labels
 from ..._xla.vectors import dot
 from ..quantile_problem import PerAverage, Scalar, Vector
 from .blocks import Budget, meet_budget
+from .budget_projection import project_onto_budget
 from .lagrangian import Lagrangian, Linearisation
 
 # Newton's method takes about five steps. After this many it is circling, and is restrained.
 _UNRESTRAINED_STEPS = 8
 # A gradient step this short still finds the blocks; a shorter one would only be lost in rounding.
 _SHORTEST_STEP = 1 / 64
-# Newton's correction says how well the levels are known, and the whole step how well the blocks
-# are. Blocks change only at their ends, so that, and a change of λ, count for only this much.
+# Newton's correction says how well the levels are known. The whole step, and the change in λ, say
+# how well the blocks are. Blocks change only at their ends, so those two count for only this much.
 _WEIGHT_OF_WHOLE_STEP = 1e-3
 # A test is passed only by this many times the error that is estimated for it.
 _SAFETY = 8
@@ -110,11 +111,15 @@ def _step(
 ) -> Iterate:
     """A projected gradient step, which finds the blocks, then a Newton step on their levels."""
     grid, limits = lagrangian.grid, jnp.finfo(old.q.dtype)
-    target, metric = lagrangian.scaled_gradient(old.q, old.log_multiplier)
-    target = jnp.where(step_length < 1, old.q + step_length * (target - old.q), target)
-    level, last = lagrangian.project(target, metric)
+    step = lagrangian.scaled_gradient(old.q, old.log_multiplier).shortened(old.q, step_length)
+    log_multiplier = old.log_multiplier
+    if grid.log_growth is None or budget is None:
+        level, last = lagrangian.project(step.target, step.metric)
+    else:
+        shift, level, last = project_onto_budget(lagrangian, step, budget, skip=old.steps == 0)
+        log_multiplier += shift
 
-    linearised = lagrangian.linearise(level, last, old.log_multiplier)
+    linearised = lagrangian.linearise(level, last, log_multiplier)
     blocks = linearised.blocks
     if budget is None:
         change = jnp.zeros_like(old.log_multiplier)
@@ -129,10 +134,12 @@ def _step(
     error = jnp.max(move / unit)
     residual_error = jnp.clip(error, 0, tolerance) * unit / blocks.risk_tolerance
     active = (sensitivity == 0) | _is_on_a_flat(linearised, last, residual_error)
-    drift = _WEIGHT_OF_WHOLE_STEP * jnp.abs(change) - limits.eps * jnp.abs(old.log_multiplier)
+    log_multiplier += change
+    drift = _WEIGHT_OF_WHOLE_STEP * jnp.abs(log_multiplier - old.log_multiplier)
+    drift -= limits.eps * jnp.abs(old.log_multiplier)
     return Iterate(
         q,
-        old.log_multiplier + change,
+        log_multiplier,
         old.average_multipliers,
         last,
         sensitivity,

@@ -1,7 +1,7 @@
 """The multipliers of averages, such as an expected shortfall, by a guarded Newton method.
 
 For given multipliers the ascent finds q and λ. Each average then falls short of its least value by
-some amount, which is the gradient of a concave dual function; this finds that function's maximum.
+some amount, which is the gradient of the negated dual function. This finds that one's maximum.
 """
 
 from collections.abc import Callable
@@ -83,11 +83,11 @@ def meet_averages(
         iterate = ascend(search.iterate._replace(average_multipliers=multipliers))
         least = problem.least_averages
         shortfalls = least - dot(grid.shares, iterate.q)
-        active = (multipliers > 0) | (shortfalls > 0)
+        binding = (multipliers > 0) | (shortfalls > 0)
         relative = jnp.abs(shortfalls) / (jnp.abs(least) + eps * problem.x)
-        error = jnp.max(jnp.where(active, relative, 0))
+        error = jnp.max(jnp.where(binding, relative, 0))
 
-        direction = _newton_direction(grid, iterate, shortfalls, active, has_budget)
+        direction = _newton_direction(grid, iterate, shortfalls, binding, has_budget)
         # Wealth grows like the logarithm of the distance to the domain's edge, so near it that way.
         edge = room(multipliers, direction)
         approach = edge * -jnp.expm1(-jnp.minimum(1 / edge, _FASTEST_APPROACH))
@@ -97,7 +97,7 @@ def meet_averages(
         length = jnp.minimum(length, zero_at.min())
         ahead = jnp.where(zero_at <= length, 0, multipliers + length * direction)
 
-        # The dual's slope along the last step says whether that step went well past the maximum.
+        # The slope along the last step says whether that step went well past the maximum.
         taken = multipliers - search.origin
         before, after = dot(taken, search.origin_shortfalls), dot(taken, shortfalls)
         overshot = after < -0.5 * before
@@ -132,7 +132,7 @@ def _newton_direction(
     grid: Grid,
     iterate: Iterate,
     shortfalls: PerAverage,
-    active: Bool[Array, " averages"],
+    binding: Bool[Array, " averages"],
     has_budget: bool,
 ) -> PerAverage:
     """The multipliers' change that ends the `shortfalls`, if blocks stay and λ meets the budget."""
@@ -155,9 +155,9 @@ def _newton_direction(
     # A multiplier at zero that would turn negative leaves the system, which is solved again.
     positive, direction = iterate.average_multipliers > 0, jnp.zeros_like(shortfalls)
     for _ in range(shortfalls.size):
-        active &= positive | (direction >= 0)
-        system = jnp.where(active[:, None] & active[None], jacobian, identity)
-        direction = solve_small(system, jnp.where(active, shortfalls, 0))
+        binding &= positive | (direction >= 0)
+        system = jnp.where(binding[:, None] & binding[None], jacobian, identity)
+        direction = solve_small(system, jnp.where(binding, shortfalls, 0))
     direction = jnp.where(positive | (direction > 0), direction, 0)
     steepest = jnp.where(positive | (shortfalls > 0), shortfalls, 0) / damping
     return jnp.where(dot(direction, shortfalls) > 0, direction, steepest)

@@ -20,8 +20,9 @@ ROUNDINGS_IN_A_SUM = 64
 # Exponents are kept within this share of the floats' range, so that their squares are finite.
 SAFE_SHARE_OF_RANGE = 0.4
 # Where spending has no slope to follow, log λ moves by this, plus this times its move so far.
-_WIDENING = 4
-# Of V_x in the distance to the pole. It is the relative risk aversion, which is seldom below this.
+WIDENING = 4
+# Near its own pole, the elasticity of V_x in the distance to it is the relative risk aversion,
+# which is seldom below this.
 _LEAST_ELASTICITY = 0.1
 
 
@@ -104,7 +105,7 @@ def meet_budget(
         newton = overspent / slope
         if blocks.pole is not None:  # Near a pole, spending is exponential in log λ.
             newton = jnp.where(spent > 0, jnp.log(spent / budget.surplus) * spent / slope, newton)
-        longest = _WIDENING * (1 + jnp.abs(change))
+        longest = WIDENING * (1 + jnp.abs(change))
         step = jnp.where(jnp.abs(newton) < longest, newton, jnp.sign(overspent) * longest)
         final = at_corner | too_dear | too_cheap | ~(jnp.abs(overspent) > close)
         return overspent > 0, change + jnp.where(final & ~(slope > 0), 0, step), final

@@ -26,7 +26,7 @@ _NEGLIGIBLE_SHARE = 0.01
 _WEIGHT_OF_REPORTED = 0.01
 # Each panel is given at least this share of the tolerance as its error, so none grows endlessly.
 _LEAST_PANEL_ERROR = 1e-5
-# Edges go only this share of the way to even errors, or they swing about a thin layer.
+# Edges go only this share of the way to even errors, or they swing about a sharp turn of V.
 _RELAXATION = 0.65
 # After so many grids the edges move less and less, and the tolerance grows like this power of the
 # count, so that the refinement ends.

@@ -32,6 +32,18 @@ class BoundaryTerm(NamedTuple):
     level: Vector
 
 
+class GradientStep(NamedTuple):
+    """Where each node would go on its own, and how much its wish weighs in the projection."""
+
+    target: Vector
+    metric: Vector
+    risk_tolerance: Vector  # How far the target falls when log λ rises by one.
+
+    def shortened(self, q: Vector, share: Scalar) -> "GradientStep":
+        target = jnp.where(share < 1, q + share * (self.target - q), self.target)
+        return GradientStep(target, self.metric, share * self.risk_tolerance)
+
+
 class Linearisation(NamedTuple):
     """The blocks' conditions, and what is needed to judge them."""
 
@@ -58,11 +70,11 @@ class Lagrangian(NamedTuple):
 
     grid: Grid
     cap: Scalar
-    cash_only: Bool[Array, ""] | None
+    cash_only: Bool[Array, ""] | None  # Whether no stock may be held, so that q is one flat.
     net_price: Vector
     boundary_term: BoundaryTerm | None
 
-    def scaled_gradient(self, q: Vector, log_multiplier: Scalar) -> tuple[Vector, Vector]:
+    def scaled_gradient(self, q: Vector, log_multiplier: Scalar) -> GradientStep:
         """A target for each node, and the metric in which target - q is L's gradient over λ.
 
         With the marginal value a = mass · V_x / λ, the price b and the risk aversion A, the target
@@ -90,7 +102,8 @@ class Lagrangian(NamedTuple):
             # A short step is hardly bent, and its rounding would spoil the ratio.
             is_bent = step * aversion < -(limits.eps**0.5)
             metric *= jnp.where(is_bent, step / jnp.where(target == q, step, target - q), 1)
-        return target, jnp.clip(metric, limits.tiny / limits.eps, limits.max * limits.eps)
+        metric = jnp.clip(metric, limits.tiny / limits.eps, limits.max * limits.eps)
+        return GradientStep(target, metric, 1 / aversion)
 
     def project(self, target: Vector, metric: Vector) -> tuple[Vector, Labels]:
         """The allowed q nearest to `target`, and for each node the last node of its block."""

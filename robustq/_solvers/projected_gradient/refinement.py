@@ -20,7 +20,7 @@ from .kinks import edges_about_kinks
 from .lagrangian import Lagrangian, net_price
 from .plan import Plan
 
-# Three grids are usual, and a thin layer far out in a tail takes some twenty.
+# Three grids are usual, and a sharp turn of V far out in a tail takes some twenty.
 _MAX_GRIDS = 64
 # A fine grid has panels to spare, and widening it later would cost a whole solve on it.
 _FINE_GRID_MARGIN = 2

@@ -91,13 +91,13 @@ class ProjectedGradient(AbstractSolver):
         grid = layout.grid(stated, rule)
         values = stated.objective.integrate(grid.data.integrand, grid.z, optimum.q, grid.log_mass)
         cost = dot(grid.price, optimum.q)
-        residual = best.error**2 + found.truncation + found.discretisation
+        error = best.error**2 + found.truncation + found.discretisation
         corner = jnp.asarray(NO_CORNER)
         if log_multiplier is None:
             corner = jnp.where(found.budget.exhausted, BUDGET_EXHAUSTED, NO_CORNER)
             corner = jnp.where(found.budget.ample, BUDGET_AMPLE, corner)
             overspent = jnp.abs(cost - stated.x) / (stated.x + jnp.finfo(cost.dtype).tiny)
-            residual += jnp.where(corner == NO_CORNER, overspent, 0)
+            error += jnp.where(corner == NO_CORNER, overspent, 0)
         log_multiplier = true_log_multiplier(stated, optimum.log_multiplier, corner)
         prices = shadow_prices(stated, grid, best, optimum, log_multiplier)
         units = [each.shadow_price_unit(problem.market) for each in problem.constraints]
@@ -111,7 +111,7 @@ class ProjectedGradient(AbstractSolver):
             log_multiplier=log_multiplier,
             shadow_prices=prices * jnp.array(units, prices.dtype),
             cost=cost,
-            residual=jax.lax.stop_gradient(residual),
+            residual=jax.lax.stop_gradient(error),
             steps=best.steps,
         )
 
