@@ -91,10 +91,15 @@ def estimate_errors(
     lateness = jnp.maximum(grids_so_far.astype(dtype) / _PATIENT_GRIDS, 1)
     even = edges + _RELAXATION / lateness * (even - edges)
     even = jnp.concatenate([edges[:1], even[1:-1], edges[-1:]])
-    enough = jnp.minimum(tolerance * lateness**_IMPATIENCE, tolerance**0.5)
+    enough = jnp.minimum(tolerance * impatience(grids_so_far, dtype), tolerance**0.5)
     uneven = may_move & (errors.sum() > enough) & (need.max() > _EVEN_ENOUGH * need.mean())
     following = jnp.where(widened, wider_edges, jnp.where(uneven, even, edges))
     return GridErrors(truncation, decisive_error, following, widened | uneven)
+
+
+def impatience(grids_so_far: Int[Array, ""], dtype: np.dtype) -> Scalar:
+    """The factor by which tolerances have grown, so that the refinement ends."""
+    return jnp.maximum(grids_so_far.astype(dtype) / _PATIENT_GRIDS, 1) ** _IMPATIENCE
 
 
 def _integrands(grid: Grid, iterate: Iterate) -> tuple[Float[Array, "rows n"], Array]:

@@ -80,7 +80,7 @@ def plan_for(
     elif problem.max_growths:  # No edge lies exactly on a kink, so the grid must be fine.
         rule, panels = Quadrature(3, end_weight), 256
     else:
-        rule, panels, moves, adaptive = Quadrature(8, end_weight), 16, 24, True
+        rule, panels, moves, adaptive = Quadrature(8, end_weight), 16, 32, True
     if problem.max_growths and moves:
         kinks = min(_USUAL_KINKS + breaks, _MOST_KINKS)
     tolerance = tolerance or DEFAULT_TOLERANCE

@@ -15,7 +15,7 @@ from .ascent import Iterate, ascend
 from .averages import meet_averages
 from .blocks import Budget
 from .boundaries import Boundaries, Located, boundary_term, locate
-from .grid_errors import Edges, GridErrors, estimate_errors
+from .grid_errors import Edges, GridErrors, estimate_errors, impatience
 from .kinks import edges_about_kinks
 from .lagrangian import Lagrangian, net_price
 from .plan import Plan
@@ -177,7 +177,14 @@ def _judge(
     if plan.kinks:
         kinks, kink_error = edges_about_kinks(grid, plan.rule, optimum, problem.cap, plan.kinks)
         offset, misplacement = jnp.maximum(offset, kink_error), misplacement + kink_error
-    placed = (offset <= plan.step_tolerance) | (grids_so_far >= plan.boundary_moves)
+    # Two flats that all but touch may part on one grid and join on the next, for ever. So as grids
+    # go by, boundaries need be placed less exactly, and the first grid that is good enough stands.
+    enough = jnp.minimum(
+        plan.step_tolerance * impatience(grids_so_far, zero.dtype), _ROUGHLY_PLACED / 2
+    )
+    placed = (offset <= jnp.maximum(enough, plan.step_tolerance)) | (
+        grids_so_far >= plan.boundary_moves
+    )
     may_move = offset < _ROUGHLY_PLACED
     errors = jax.lax.cond(
         placed | (grids_so_far >= _FIRST_JUDGED_GRID),
