@@ -126,7 +126,7 @@ class GeneralIntegrand(AbstractIntegrand):
             for weight, claims in zip(weights, cases.least_claims(laws), strict=True)
         )
         least_claim = jnp.where(worst <= best, worst, best)
-        pole, has_pole = pole_of(lowest, least_claim), lowest > -jnp.inf
+        pole, has_pole = pole_of(lowest, least_claim), lowest != -jnp.inf
         # A claim is rounded like the ends of its range, however small it is itself.
         median = cases.claim.quantile(jnp.full((), 0.5, like.dtype))
         size = jnp.abs(pole) + jnp.abs(lowest) + jnp.where(weights[0] > 0, median - least_claim, 0)

@@ -177,8 +177,11 @@ class Objective(eqx.Module):
         rarest, diverges = claim.trusted_scores()[0], jnp.asarray(False)
         if isinstance(utility, WeightedExponential):
             diverges = utility.gammas.max() >= claim.tail_decay_rates()[0]
-            if isinstance(rarest, float) and rarest == -math.inf:
-                return diverges  # A solver's own grid finds out whether it reaches far enough.
+            # Only at the extremes does a solver's grid run over the claim's own scores, and so
+            # find out by itself whether it reaches far enough.
+            always_trusted = isinstance(rarest, float) and rarest == -math.inf
+            if always_trusted and isinstance(self.cases, Extremes):
+                return diverges
         rarest = jnp.maximum(jnp.asarray(rarest, dtype), -normal.farthest_score(dtype))
         z = rarest * np.linspace(1, 0, _TAIL_POINTS, dtype=dtype)
         log_density = jax.lax.stop_gradient(self._log_size(claim.at_score(z))) + normal.log_density(

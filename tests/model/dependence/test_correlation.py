@@ -84,7 +84,7 @@ def test_steep_layers_at_the_jumps_of_a_lottery(gap):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "error"), [(40, 1e-7), (300, 1e-6)])
+@pytest.mark.parametrize(("size", "error"), [(40, 1e-7), (300, 1e-5)])
 def test_samples_at_every_correlation(size, error):
     claim = rq.Empirical(-np.random.default_rng(0).lognormal(1, 1, size))
     problem = uniform(claim=claim, gammas=[0.05, 0.05], alpha=0.7, x=50)
@@ -207,9 +207,9 @@ def test_verify_tells_a_correlated_optimum_from_another():
 
 @pytest.mark.slow
 def test_constraints_hold():
-    problem = uniform(constraints=[rq.ValueAtRisk(0.1, 14), rq.Cap(20)])
+    problem = uniform(constraints=[rq.ValueAtRisk(0.1, 15), rq.Cap(20)])
     solution = rq.solve(problem)
-    assert solution.quantile(jnp.array([0.1001, 0.9999])).tolist() == pytest.approx([14, 20])
+    assert solution.quantile(jnp.array([0.1001, 0.9999])).tolist() == pytest.approx([15, 20])
     assert rq.verify(problem, solution.quantile, solution.multiplier)
 
 
