@@ -14,6 +14,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool
 
 from .._numerics.arrays import as_array, refuse_masked
+from .display import repr_of_fields
 
 Tree = TypeVar("Tree")
 
@@ -92,6 +93,9 @@ class Part(eqx.Module):
 
     def __check_init__(self) -> None:
         check(self)
+
+    def __repr__(self) -> str:
+        return repr_of_fields(self)
 
 
 def check(part: Part, changed: Container[str] | None = None) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._model.display import call, shown
 from .._model.distributions.base import AbstractDistribution
 from .._model.distributions.padding import padded
 from .._model.part import with_fields
@@ -130,6 +131,23 @@ class Solution(eqx.Module):
     _curve: AbstractCurve = eqx.field(repr=False)
     # The claim as the solver saw it, where that took long to work out.
     _tabulated_claim: AbstractDistribution | None = eqx.field(repr=False, default=None)
+
+    def __repr__(self) -> str:
+        names = ["certainty_equivalent", "value", "worst_case", "best_case", "multiplier", "cost"]
+        if getattr(self.shadow_prices, "size", 0):
+            names.append("shadow_prices")
+        results = {name: shown(getattr(self, name)) for name in names}
+        # A derivative or a `jax.eval_shape` of a solution has no status that could be read.
+        is_code = eqx.is_array(self.status) and self.status.dtype.kind == "i"
+        if isinstance(self.status, Tracer) or not is_code:
+            return call("Solution", results)
+        solved = np.asarray(self.status) == Status.SUCCESS.value
+        if solved.ndim:
+            return call("Solution", {"solved": f"{solved.sum()} of {solved.size}", **results})
+        if solved:
+            return call("Solution", results)
+        status = Status(np.asarray(self.status).item())
+        return call("Solution", {"status": status.name, "message": repr(status.message)})
 
     @property
     def success(self) -> Bool[Array, ""]:

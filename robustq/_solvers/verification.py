@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._model.display import repr_of_fields
 from .._model.part import in_one_precision
 from .._model.problem import Problem
 from .._numerics import normal
@@ -66,7 +67,7 @@ class Verification(eqx.Module):
         return bool(self.success)
 
     def __repr__(self) -> str:
-        return eqx.tree_pformat(self, short_arrays=False)
+        return repr_of_fields(self)
 
 
 def verify(

@@ -1,6 +1,7 @@
 """The trading strategy that delivers an optimal payoff."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._model.display import MOST_SHOWN, call, shown
 from .._model.distributions.padding import padded
 from .._model.markets.multi_asset import HORIZON_ROUNDING
 from .._numerics.arrays import as_array
@@ -54,6 +56,14 @@ class Strategy(eqx.Module):
     solution: Solution
     _process: ScoreProcess = eqx.field(repr=False)
     _payoff: Payoff = eqx.field(repr=False)
+
+    def __repr__(self) -> str:
+        inputs = _Inputs(self._process, self._payoff, self.solution.status, self.solution.cost)
+        today = _positions_today(inputs)
+        if today is None:
+            return call("Strategy", {"solution": repr(self.solution)})
+        parts = {"wealth_today": _WEALTH, "stocks": _STOCKS, "bond": _BOND}
+        return call("Strategy", {name: shown(today[..., part]) for name, part in parts.items()})
 
     def wealth(self, t: ArrayLike, rho: ArrayLike) -> Float[Array, "*shape"]:
         """The portfolio's value at time `t`, E[ρ(T) X | ρ(t) = rho] / rho.
@@ -192,6 +202,22 @@ class _Inputs(NamedTuple):
     payoff: Payoff
     status: Int[Array, "*batch"]
     cost: Float[Array, "*batch"]
+
+
+def _positions_today(inputs: _Inputs) -> Float[np.ndarray, "*batch stocks+2"] | None:
+    """For a repr, so in NumPy. None if traced, if every solve failed, or for a large batch."""
+    leaves = jax.tree.leaves(inputs)
+    if not leaves or any(isinstance(leaf, Tracer) or not eqx.is_array(leaf) for leaf in leaves):
+        return None
+    inputs = jax.tree.map(np.asarray, inputs)
+    if inputs.status.size > MOST_SHOWN or not np.isfinite(inputs.cost).any():
+        return None
+    t, rho = np.array([0, 1], inputs.cost.dtype)
+    batch = inputs.status.shape
+    members = (jax.tree.map(operator.itemgetter(index), inputs) for index in np.ndindex(batch))
+    with np.errstate(all="ignore"):
+        found = [_checked_position(_position_at_kernel, member, t, rho) for member in members]
+    return np.reshape(found, (*batch, -1))
 
 
 def _concrete_positions(

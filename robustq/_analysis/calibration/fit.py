@@ -3,6 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from ..._model.display import call, shown
 from ..._model.problem import Problem
 
 
@@ -40,3 +41,13 @@ class Fit(eqx.Module):
     data: Float[Array, " observations"] = eqx.field(repr=False)
     fitted: Float[Array, " observations"] = eqx.field(repr=False)
     problem: Problem = eqx.field(repr=False)
+
+    def __repr__(self) -> str:
+        estimates = {
+            name: f"{shown(value)} ± {shown(self.standard_errors[name], digits=2)}"
+            for name, value in self.parameters.items()
+        }
+        ending = {"loss": shown(self.loss), "converged": repr(self.converged)}
+        if self.unidentified:
+            ending["unidentified"] = repr(self.unidentified)
+        return call("Fit", estimates | ending)
