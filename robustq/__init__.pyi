@@ -7,6 +7,7 @@ from ._analysis.calibration import calibrate as calibrate
 from ._analysis.pricing import indifference_price as indifference_price
 from ._analysis.sensitivities import sensitivities as sensitivities
 from ._analysis.stress import stress_test as stress_test
+from ._analysis.summary.summary import summary as summary
 from ._analysis.sweep.sweep import sweep as sweep
 from ._io.problems import from_dict as from_dict
 from ._io.problems import load as load
@@ -41,6 +42,7 @@ from ._model.utilities import AbstractUtility as AbstractUtility
 from ._model.utilities import Power as Power
 from ._model.utilities import WeightedExponential as WeightedExponential
 from ._numerics.projection import project_monotone as project_monotone
+from ._report.page import report as report
 from ._solvers.feasibility.cheapest import minimum_budget as minimum_budget
 from ._solvers.projected_gradient.solver import ProjectedGradient as ProjectedGradient
 from ._solvers.shooting import Shooting as Shooting

@@ -65,12 +65,9 @@ def best_mix(problem: Problem, solver: AbstractSolver = DEFAULT_SOLVER) -> Float
     """
     path, dtype = _LassoPath.of(_checked_market(problem)), problem.x.dtype
 
-    def with_mix(mix: Vector) -> Problem:
-        return problem.replace(**{"market.mix": mix.astype(dtype)})
-
     @functools.cache
     def certainty_equivalent(place: float) -> float:
-        candidate = with_mix(path.mix_at(place))
+        candidate = with_mix(problem, path.mix_at(place))
         solution = solve(candidate, solver, throw=False)
         if int(solution.status) == Status.INFEASIBLE:
             return -np.inf
@@ -81,11 +78,31 @@ def best_mix(problem: Problem, solver: AbstractSolver = DEFAULT_SOLVER) -> Float
     places, eps = np.linspace(0, 1, _SCANNED), float(np.finfo(dtype).eps)
     if all(certainty_equivalent(place) == -np.inf for place in places):
         cheapest = _maximum(
-            lambda at: -float(minimum_budget(with_mix(path.mix_at(at)))), places, eps
+            lambda at: -float(minimum_budget(with_mix(problem, path.mix_at(at)))), places, eps
         )
-        solve(with_mix(path.mix_at(cheapest)), solver)  # Raises, unless that mix is feasible.
+        solve(with_mix(problem, path.mix_at(cheapest)), solver)  # Raises, unless it is feasible.
         places = np.union1d(places, cheapest)
     return jax.device_put(path.mix_at(_maximum(certainty_equivalent, places, eps)).astype(dtype))
+
+
+def with_mix(problem: Problem, mix: Vector) -> Problem:
+    """A problem as good as this one with a `mix` whose sizes add up to 1, in the same structure.
+
+    Giving a market its first `mix` would compile the solver again. So the first stock becomes the
+    fund instead, and the others become independent noise that earns no more than the bond.
+    """
+    market, dtype = _checked_market(problem), problem.x.dtype
+    if type(market) is not MultiAsset or restrictions_of(market)[1] is not None:
+        return problem.replace(**{"market.mix": mix.astype(dtype)})
+    r, b, sigma = (np.asarray(array) for array in (market.r, market.b, market.sigma))
+    rewards, volatilities = np.zeros(mix.size), np.eye(mix.size)
+    rewards[0] = (b - r).ravel() @ mix
+    volatilities *= np.linalg.norm(mix @ sigma.reshape(mix.size, mix.size))
+    fund = {
+        "market.b": (r + rewards).reshape(b.shape),
+        "market.sigma": volatilities.reshape(sigma.shape),
+    }
+    return problem.replace(**{name: value.astype(dtype) for name, value in fund.items()})
 
 
 def _checked_market(problem: Problem) -> MultiAsset:

@@ -4,9 +4,9 @@ import argparse
 import math
 from typing import TYPE_CHECKING, Any
 
+from .._io.formatting import percent
 from . import options, pictures
 from .output import number, print_json, print_table
-from .solve import _PROBABILITIES, _percent, _solve
 
 if TYPE_CHECKING:
     from .._trading.result import Backtest
@@ -51,15 +51,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._solvers.solve import raise_for
-    from .._solvers.status import Status
+    from .._solvers.solve import solve
     from .._trading.backtest import backtest, dynamics_of
     from .._trading.strategy import replicate
 
     problem = options.read_problem(args)
     prices = _read_prices(args, stocks=dynamics_of(problem.market).theta.shape[1])
-    solution = _solve(problem)
-    raise_for(Status(int(solution.status)), problem)
+    solution = solve(problem)
     result = backtest(
         replicate(solution),
         prices,
@@ -105,7 +103,9 @@ def _read_prices(args: argparse.Namespace, stocks: int) -> Any:
 def _report(result: "Backtest", args: argparse.Namespace) -> Report:
     import numpy as np
 
-    levels = np.searchsorted(result.p, _PROBABILITIES)
+    from .._analysis.summary.figures import PROBABILITIES
+
+    levels = np.searchsorted(result.p, PROBABILITIES)
     return {
         "version": 1,
         "success": True,
@@ -143,7 +143,7 @@ def _print_trading(report: Report, file: str | None) -> None:
         ("  mean", "mean_error", ""),
         ("  worst", "worst_error", ""),
         ("Turnover", "turnover", "mean money bought and sold"),
-        ("Costs", "costs", f"mean loss of terminal wealth, at {_percent(report['cost'])} a trade"),
+        ("Costs", "costs", f"mean loss of terminal wealth, at {percent(report['cost'])} a trade"),
     ]
     meaning = "money in stocks, long plus short, over wealth"
     if math.isinf(report["max_leverage"]):
@@ -163,11 +163,11 @@ def _print_wealth(report: Report) -> None:
         "Payoff in the model": "optimal_quantile",
     }
     wealth = [(name, *(number(value, 4) for value in report[key])) for name, key in laws.items()]
-    print_table([("Quantile", *map(_percent, report["p"])), *wealth])
+    print_table([("Quantile", *map(percent, report["p"])), *wealth])
     print("\nConstraints on these paths")
     rows: list[tuple[str, ...]] = [("", "Measure", "Limit", "Traded", "Payoff", "Mean miss")]
     for row in report["breaches"]:
-        show = _percent if row["measure"].startswith("share") else number
+        show = percent if row["measure"].startswith("share") else number
         figures = (show(row[key]) for key in ("limit", "traded", "exact"))
         rows.append((row["constraint"], row["measure"], *figures, number(row["depth"], 4)))
     print_table(rows, "<<")

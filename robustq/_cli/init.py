@@ -1,65 +1,67 @@
-"""`robustq init`: write an example problem file."""
+"""`robustq init`: write an example problem file, and any data that it reads."""
 
 import argparse
+import random
 import shlex
 import tomllib
+from importlib import resources
 from pathlib import Path
 
 from .._io.atomic import check_writable, write_text
 
-EXAMPLE = """\
-# A robustq problem: the base case of Chen and Xu's paper.
-version = 1
-alpha = 0.25  # 0 plans for the worst dependence between claim and market, 1 for the best
-x = 7.66  # the budget to invest today
+_LOSS_FILE = "synthetic-losses.csv"
+# Five years of the insurer's 120 losses a year. They follow a Pareto law from 1 upwards, with a
+# tail about as heavy as that of large fires.
+_LOSS_COUNT, _TAIL_INDEX, _SEED = 600, 1.5, 0
 
-[utility]  # u(y) = -sum of weight * exp(-gamma * y); 1 / gamma is an amount of money
-kind = "weighted_exponential"  # or "power", with one gamma
-weights = [950.0, 950.0]
-gammas = [0.010, 0.012]
 
-[claim]  # what you receive at the horizon; a loss is negative
-kind = "uniform"
-low = 0.0
-high = 2.0
-# For a file of losses, replace the three lines above with:
-# kind = "empirical"
-# file = "losses.csv"  # or .xlsx; relative to this file
-# column = "loss"
-# scale = -1
-
-[market]
-kind = "black_scholes"
-r = 0.02  # the interest rate a year, continuously compounded
-theta = 0.25  # the stock's excess return divided by its volatility
-T = 1.0  # the horizon in years
-sigma = 0.2  # the stock's volatility; only holdings and backtests need it
-
-# Any number of constraints: floor, cap, value_at_risk, expected_shortfall.
-# [[constraints]]
-# kind = "value_at_risk"  # end below `wealth` with probability `level` at most
-# level = 0.1
-# wealth = 5.0
-"""
+def example(name: str) -> str:
+    """The text of an example's problem file."""
+    return (resources.files(__package__) / "examples" / f"{name}.toml").read_text("utf-8")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         nargs="?",
-        default="problem.toml",
         metavar="FILE",
-        help="the .toml or .json file to write (default: problem.toml)",
+        help="the .toml or .json file to write (default: problem.toml, or insurer.toml)",
     )
-    parser.add_argument("--force", action="store_true", help="replace the file if it exists")
+    parser.add_argument(
+        "--example",
+        choices=["paper", "insurer"],
+        default="paper",
+        help="the paper's base case (default), or an insurer with a file of synthetic losses",
+    )
+    parser.add_argument("--force", action="store_true", help="replace files that exist")
 
 
 def run(args: argparse.Namespace) -> int:
     from .._io.documents import render
 
-    if check_writable(args.file).exists() and not args.force:
-        raise ValueError(f"{args.file} exists; give another name, or --force to replace it")
-    suffix = Path(args.file).suffix.lower()
-    write_text(args.file, EXAMPLE if suffix == ".toml" else render(tomllib.loads(EXAMPLE), suffix))
-    print(f"Wrote {args.file}. Edit it, then run: robustq solve {shlex.quote(args.file)}")
+    is_insurer = args.example == "insurer"
+    file = args.file or ("insurer.toml" if is_insurer else "problem.toml")
+    text, suffix = example(args.example), Path(file).suffix.lower()
+    contents = {file: text if suffix == ".toml" else render(tomllib.loads(text), suffix)}
+    if is_insurer:
+        contents[str(Path(file).with_name(_LOSS_FILE))] = _synthetic_losses()
+
+    # Every file is checked before any is written, so that a refusal leaves none behind.
+    for name in contents:
+        if check_writable(name).exists() and not args.force:
+            remedy = "give another name" if name == file else "choose another folder"
+            raise ValueError(f"{name} exists; {remedy}, or --force to replace it")
+    for name, content in contents.items():
+        write_text(name, content)
+    command = "report {} --out report.html" if is_insurer else "solve {}"
+    print(f"Wrote {' and '.join(contents)}.")
+    print(f"Edit the problem, then run: robustq {command.format(shlex.quote(file))}")
     return 0
+
+
+def _synthetic_losses() -> str:
+    """A CSV file, the same in every version of Python: `random()` promises that for a seed."""
+    generator = random.Random(_SEED)
+    losses = [(1 - generator.random()) ** (-1 / _TAIL_INDEX) for _ in range(_LOSS_COUNT)]
+    rows = [f"S{number:03},{loss:.3f}\n" for number, loss in enumerate(losses, start=1)]
+    return "".join(["# Synthetic losses, drawn from a Pareto law\n", "claim,loss\n", *rows])

@@ -15,6 +15,7 @@ from . import output, pictures, runtime
 
 _COMMANDS = {
     "solve": "solve a problem and summarise the optimal portfolio",
+    "report": "write a page that explains the solution, to hand to others",
     "init": "write an example problem file to edit",
     "sweep": "solve over a grid of parameter values",
     "calibrate": "fit parameters to observed data",

@@ -5,11 +5,15 @@ import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._io import provenance
 from .._io.text import naming
-from .init import EXAMPLE
+from .init import example
 
 if TYPE_CHECKING:
     from .._model.problem import Problem
+
+DEFAULT_TITLE = "The paper's base case"
+"""What the problem is called when no FILE is given."""
 
 
 def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,24 +36,33 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
 
 def read_problem(args: argparse.Namespace) -> "Problem":
     """The problem in FILE, with every `--set` applied."""
-    from .._io.problems import build, from_dict, read_document
+    from .._io.problems import from_dict, read_document
     from .._model.paths import resolve
 
-    document = tomllib.loads(EXAMPLE) if args.file is None else read_document(args.file)
+    document = tomllib.loads(example("paper")) if args.file is None else read_document(args.file)
     changes = dict(map(_assignment, args.set))
     _move_sample_keys(changes, document)
     with naming(args.file):
         problem = from_dict(document, Path(args.file or ".").parent)
     with naming("--set"):
         # Whole parts first: the other names may speak of what those bring.
-        for name in ("utility", "claim", "market", "constraints"):
+        for name in ("utility", "claim", "market", "constraints", "dependence"):
             if name in changes:
-                problem = problem.replace(**{name: build(changes.pop(name), name, ".")})
+                problem = problem.replace(**{name: _built(changes.pop(name), name)})
         values = {
-            name: build(value, ".".join(resolve(problem, name)), ".")
-            for name, value in changes.items()
+            name: _built(value, ".".join(resolve(problem, name))) for name, value in changes.items()
         }
         return problem.replace(**values)
+
+
+def _built(value: Any, where: str) -> Any:
+    """What a `--set` puts at the dotted path `where`."""
+    from .._io.problems import build
+
+    if where == "dependence" and str(value).lower() == "none":  # TOML has no such value.
+        return None
+    provenance.forget(where)
+    return build(value, where, ".")
 
 
 def _assignment(text: str) -> tuple[str, Any]:

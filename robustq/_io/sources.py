@@ -21,6 +21,7 @@ from .._model.distributions.net import Net
 from .._model.distributions.samples import Empirical
 from .._model.markets.multi_asset import MultiAsset
 from .._numerics.arrays import refuse_masked
+from . import provenance
 from .atomic import PathLike
 from .keys import check_keys, flag, numbers
 from .tables.reading import read_table
@@ -122,6 +123,8 @@ def estimated_market(table: Table, where: str, base: PathLike) -> MultiAsset:
         columns = [*columns, table["riskless"]]
     path = _locate(table[source], f"{where}.{source}", base)
     history = read_table(path, columns, **{key: table[key] for key in reading if key in table})
+    stocks = history.columns[: -1 if "riskless" in table else None]
+    provenance.record(where, path, stocks, len(history))
     with blaming(where, MultiAsset):
         if source == "prices":
             return MultiAsset.from_prices(history, **arguments)
@@ -225,6 +228,8 @@ def _read(table: Table, others: list[str], where: str, base: PathLike) -> Record
     if len(set(records.names)) < len(records.names):
         raise ValueError(f"{where} names the column {records.names[0]!r} for two purposes")
     report(path, records.body.notes)
+    is_complete = ~np.isnan(records.values).any(axis=1)
+    provenance.record(where, path, records.names, int(is_complete.sum()))
     return records
 
 

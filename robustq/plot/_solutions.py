@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._analysis.summary import binding
+from .._analysis.summary.costs import binding
 from .._model.constraints import Restriction
 from .._model.distributions.padding import padded
 from .._model.problem import Problem

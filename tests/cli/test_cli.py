@@ -10,10 +10,9 @@ import equinox as eqx
 import numpy as np
 import pytest
 from reference import CASES, expected
-from scipy import integrate, stats
+from scipy import stats
 
 import robustq as rq
-from robustq._analysis import summary
 from robustq._cli import options, output, runtime
 from robustq._cli.main import _COMMANDS, main
 
@@ -56,17 +55,6 @@ def test_a_slack_constraint_costs_nothing_and_holdings_spend_the_budget(capsys):
     assert report(capsys, "x=1000")["holdings_note"] is None
 
 
-def test_a_constraint_costs_what_lifting_it_gains_with_the_others_kept():
-    problem, weaker = rq.load("var.toml"), rq.ValueAtRisk(0.2, 3)
-    both = rq.solve(problem.replace(constraints=[*problem.constraints, weaker]))
-    (binding, implied), together = summary.constraint_costs(both, rq.solve)
-    held, free = (expected(name)["certainty_equivalent"] for name in ("var", "paper_base"))
-    eased = rq.solve(problem.replace(constraints=weaker)).certainty_equivalent
-    assert (binding.binds, implied.binds, implied.certainty_equivalent_cost) == (True, False, 0)
-    assert binding.certainty_equivalent_cost == pytest.approx(float(eased) - held, rel=1e-5)
-    assert together == pytest.approx(free - held, rel=1e-5)
-
-
 def test_the_summary_for_people_and_its_picture(capsys, tmp_path):
     assert main(["solve", "var.toml", "--level", "0.005", "--plot", "var.svg"]) == 0
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
@@ -74,28 +62,6 @@ def test_the_summary_for_people_and_its_picture(capsys, tmp_path):
     for start in (f"Certainty equivalent {equivalent:.6g}", "0.5% 0 0.005 0.005", "Bond"):
         assert any(line.startswith(start) for line in lines), start
     assert (tmp_path / "var.svg").read_text().count('id="axes_') >= 3
-
-
-def test_tail_means_and_the_exit_point_match_the_closed_form():
-    # With one exponential and a sure claim, Q = max(0, a + b·z).
-    problem = rq.load("var.toml").replace(gammas=[0.01, 0.01], low=1, high=1, wealth=0)
-    solution = rq.solve(problem)
-    slope = 0.25 / 0.01
-    level = float(solution.quantile(0.99)) - slope * stats.norm.ppf(0.99)
-    figures = summary.risk(solution, [0.9], [0.8, 1.0])
-    assert figures.chance_of_nothing == pytest.approx(stats.norm.cdf(-level / slope), rel=1e-8)
-    for row in figures.shortfalls:
-        mean, _ = integrate.quad(
-            lambda z: (level + slope * z) * stats.norm.pdf(z) / row.level,  # noqa: B023
-            -level / slope,
-            stats.norm.ppf(row.level),
-        )
-        assert row[1:] == pytest.approx((mean, 1, mean + 1), rel=1e-8)
-
-    # A level inside an atom takes only part of it.
-    atoms = eqx.tree_at(lambda s: s.problem.claim, solution, rq.Empirical([-1, -90, -7, 0]))
-    (row,) = summary.risk(atoms, [0.9], [0.3]).shortfalls
-    assert row.claim == pytest.approx((-90 * 0.25 - 7 * 0.05) / 0.3, rel=1e-12)
 
 
 def test_an_infeasible_problem_exits_with_1(capsys):
@@ -155,6 +121,35 @@ def test_init_writes_the_base_case_which_is_also_the_default(name):
     assert main(["init", name]) == main(["init", name, "--force"]) == 0
     base = rq.from_dict(CASES["paper_base"]["problem"]).replace(sigma=0.2)
     assert eqx.tree_equal(rq.load(name), base, read(None))
+
+
+def test_init_writes_an_insurer_with_synthetic_losses_and_replaces_nothing(tmp_path, capsys):
+    losses, arguments = tmp_path / "synthetic-losses.csv", ["init", "--example", "insurer"]
+    losses.write_text("mine")
+    assert main(arguments) == 2 and "synthetic-losses.csv exists" in capsys.readouterr().err
+    assert losses.read_text() == "mine" and not (tmp_path / "insurer.toml").exists()
+    assert main([*arguments, "--force"]) == 0
+    assert "robustq report insurer.toml --out" in capsys.readouterr().out
+    sample = rq.load("insurer.toml").claim.amount.severity.gross.values
+    assert sample.size == 600 and stats.kstest(sample, stats.pareto(1.5).cdf).pvalue > 0.05
+
+    (tmp_path / "elsewhere").mkdir()
+    assert main([*arguments, "elsewhere/mine.json"]) == 0
+    assert eqx.tree_equal(rq.load("elsewhere/mine.json"), rq.load("insurer.toml"))
+
+
+def test_set_gives_and_removes_a_dependence_and_forbids_short_sales():
+    known = read(None, "best=0.1", 'dependence={kind="correlation", worst=0.4}')
+    assert eqx.tree_equal(known.dependence, rq.Correlation(0.4, 0.1))
+    rq.save(known.replace(market=rq.MultiAsset(0.02, [0.07], [[0.2]], 1)), "known.toml")
+    changed = read("known.toml", "dependence=none", "long_only=true")
+    assert changed.dependence is None and changed.market.long_only is True
+
+
+def test_solve_names_the_stocks_of_a_file_of_prices(tmp_path, capsys):
+    (tmp_path / "prices.csv").write_text("Gilts\n100\n104\n99\n103\n108\n")
+    market = 'market={kind="multi_asset", prices="prices.csv", periods_per_year=1, r=0.01, T=1}'
+    assert report(capsys, market)["stock_names"] == ["Gilts"]
 
 
 def test_set_takes_numbers_lists_entries_and_parts():

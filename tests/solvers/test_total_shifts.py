@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.stats import gamma, norm, poisson
 
 import robustq as rq
-from robustq._analysis.summary import constraint_costs
+from robustq._analysis.summary.costs import costs
 from robustq._model.distributions.padding import padded
 from robustq._model.distributions.tails import tail_mean, upper_quantile
 
@@ -161,4 +161,4 @@ def test_the_cost_of_a_total_constraint_is_measured_without_it():
     solution, free = rq.solve(case), rq.solve(case.replace(constraints=()))
     gain = float(free.certainty_equivalent - solution.certainty_equivalent)
     assert gain > 0.01
-    assert constraint_costs(solution, rq.solve)[1] == pytest.approx(gain, rel=1e-8)
+    assert costs(solution, rq.solve).together == pytest.approx(gain, rel=1e-8)
