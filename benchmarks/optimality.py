@@ -75,6 +75,8 @@ def errors(
             case rq.ExpectedShortfall():
                 share = mass * (z < ndtri(constraint.level)) / constraint.level
                 spare = share @ q - constraint.wealth
+                if constraint.total:  # The least tail mean of a sum is the sum of the tail means.
+                    spare += share @ law_of(problem.claim).at(z)
                 paid += multiplier * share
                 unmet, idle = max(unmet, -spare / x), idle + multiplier * abs(spare) / x
             case rq.Leverage():

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
-from scipy.special import logsumexp, ndtr, ndtri
+from scipy.special import gammainccinv, gammaincinv, log_ndtr, logsumexp, ndtr, ndtri
 
 import robustq as rq
 
@@ -32,12 +32,33 @@ def law_of(law: Any) -> Law:
         case rq.Tabulated():
             table = law.probabilities, law.values
             return Law(lambda z: np.interp(ndtr(z), *table), ndtri(law.probabilities))
+        case rq.Gamma():
+            return Law(lambda z: law.scale * _unit_gamma(law.shape, z))
+        case rq.Net(gross=rq.Lomax() as gross):
+            kink = -ndtri((1 + law.retention / gross.scale) ** -gross.shape)
+            return Law(
+                lambda z: gross.scale * np.expm1(-log_ndtr(-np.minimum(z, kink)) / gross.shape),
+                np.array([kink]),
+            )
+        case rq.Loss():
+            amount = law_of(law.amount)
+            return Law(lambda z: -amount.at(-z), -amount.breaks[::-1])
         case rq.Empirical():
             order = np.argsort(law.values)
             weights = np.ones(order.size) if law.weights is None else law.weights[order]
             breaks = ndtri(np.cumsum(weights)[:-1] / weights.sum())
             return Law(lambda z: law.values[order][np.searchsorted(breaks, z)], breaks)
     return Law(lambda z: np.full_like(z, law))
+
+
+def _unit_gamma(shape: float, z: np.ndarray) -> np.ndarray:
+    lower, tail = z < 0, ndtr(-np.abs(z))
+    values = np.empty_like(z)
+    values[lower], values[~lower] = (
+        gammaincinv(shape, tail[lower]),
+        gammainccinv(shape, tail[~lower]),
+    )
+    return values
 
 
 class Market(NamedTuple):
@@ -98,6 +119,19 @@ def utility_of(utility: Any) -> Utility:
 def claims_given(problem: rq.Problem, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The claim's outcomes in each state, a row for each, and the logarithms of their weights."""
     claim, alpha = law_of(problem.claim), float(problem.alpha)
+    if problem.dependence is not None:
+        ends = (1 - alpha, problem.dependence.worst), (alpha, problem.dependence.best)
+        chances = sum(weight * _chances_of_atoms(claim.breaks, z, c) for weight, c in ends)
+        values = np.sort(problem.claim.values)[:, None] + 0 * z
+        return values, np.log(np.maximum(chances, 1e-300))
     cases = [(weight, sign) for weight, sign in ((1 - alpha, 1), (alpha, -1)) if weight > 0]
     values = np.stack([claim.at(sign * z) for _, sign in cases])
     return values, np.log([[weight] for weight, _ in cases])
+
+
+def _chances_of_atoms(breaks: np.ndarray, z: np.ndarray, correlation: float) -> np.ndarray:
+    """The probability of each atom in each state, under a Gaussian copula."""
+    edges = (np.r_[-np.inf, breaks, np.inf][:, None] - correlation * z) / np.sqrt(
+        1 - correlation**2
+    )
+    return np.where(edges[1:] < 0, np.diff(ndtr(edges), axis=0), -np.diff(ndtr(-edges), axis=0))

@@ -71,6 +71,22 @@ class Draw:
         losses = stats.gamma(self.between(0.7, 8)).isf(ndtr(z))
         return rq.Tabulated(ndtr(z), -losses / losses.max() * self.claim_size())
 
+    def gamma_loss(self) -> rq.Loss:
+        """Its scale is below the least risk tolerance that is drawn, so its value is finite."""
+        return rq.Loss(rq.Gamma(self.between(0.5, 20), self.x * self.between(0.001, 0.03)))
+
+    def covered_loss(self) -> rq.Loss:
+        retention = self.claim_size()
+        gross = rq.Lomax(self.between(0.8, 4), retention * self.between(0.02, 1))
+        return rq.Loss(rq.Net(gross, retention))
+
+    def correlated(self) -> rq.Correlation:
+        best, worst = np.sort(self.random.uniform(-0.99, 0.99, 2))
+        return rq.Correlation(worst, best)
+
+    def solvency(self) -> rq.ExpectedShortfall:
+        return rq.ExpectedShortfall(self.between(0.005, 0.1), self.money(0, 0.7), total=True)
+
     def stock(self) -> rq.BlackScholes:
         r, theta, T = (
             self.random.uniform(-0.01, 0.06),
@@ -112,7 +128,8 @@ class Draw:
         return rq.Leverage(self.between(0.1, 5))
 
 
-# Each names the methods of `Draw` that make its utility, claim, market and constraints.
+# Each names the methods of `Draw` that make its utility, claim and market, then any
+# constraints, and last any dependence.
 STRUCTURES = (
     "exponential uniform stock",
     "exponential normal stocks",
@@ -131,6 +148,9 @@ STRUCTURES = (
     "power table stock shortfall",
     "power normal stock cap shortfall",
     "power uniform long leverage shortfall",
+    "exponential gamma_loss stock",
+    "exponential covered_loss stock solvency",
+    "exponential atoms stock correlated",
 )
 
 
@@ -139,4 +159,5 @@ def draw(structure: str, seed: int) -> rq.Problem:
     source = Draw(structure, seed)
     makers: list[Callable[[], Any]] = [getattr(source, word) for word in structure.split()]
     utility, claim, market, *constraints = (make() for make in makers)
-    return rq.Problem(utility, claim, market, source.alpha(), source.x, constraints)
+    dependence = constraints.pop() if structure.endswith("correlated") else None
+    return rq.Problem(utility, claim, market, source.alpha(), source.x, constraints, dependence)

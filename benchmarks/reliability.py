@@ -37,7 +37,8 @@ class Verdict(NamedTuple):
 def feasible(structure: str, seed: int) -> rq.Problem | None:
     """The problem of this seed, its budget raised if need be; None if none would be enough."""
     problem = draw(structure, seed)
-    least = float(rq.minimum_budget(problem))
+    needs_some = problem.constraints or isinstance(problem.utility, rq.Power)
+    least = float(rq.minimum_budget(problem)) if needs_some else 0.0
     if least == np.inf:
         return None
     return problem if problem.x >= LEAST_MARGIN * least else problem.replace(x=LEAST_MARGIN * least)

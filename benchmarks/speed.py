@@ -1,13 +1,13 @@
-"""The speed of a default solve: against the peers, with gradients, constraints and large samples.
+"""The speed of a warm solve: against the peers, with gradients, constraints and large samples.
 
-Run `python -m benchmarks.speed`. Every warm time is the median of repeated runs, the peers' too.
+Run `python -m benchmarks.speed`, on Linux. Everything runs on the same one core, the things that
+are compared take turns, and every time is a median.
 """
 
 import argparse
-import os
-import subprocess
-import sys
-import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,79 +16,99 @@ import robustq as rq
 from robustq._cli.output import print_table
 
 from .cases import errors, problem
-from .measuring import in_a_new_process, median_seconds, prepare, seconds
-from .peers import PEERS, median_run
+from .measuring import interleaved, median_seconds, prepare
+from .peers import PEERS
 
 SOLVE = jax.jit(rq.solve)
 GRADIENT = jax.jit(jax.grad(lambda case: rq.solve(case).value))
+REFERENCE = Path(__file__).parents[2] / "shared" / "reference"
+# A turn of ours is the median of so many solves, which together last less than one of a peer's.
+SOLVES_PER_TURN = 15
 
 
-def row(label: str, seconds: float, found: dict[str, float]) -> list[str]:
-    return [label, f"{1e3 * seconds:.3g}", *(f"{error:.0e}" for error in found.values())]
+def clock(run: Callable[[], Any], solves: int = SOLVES_PER_TURN) -> Callable[[], float]:
+    return lambda: median_seconds(run, solves)
 
 
-def warm(case: rq.Problem, repeats: int) -> float:
+def solving(case: rq.Problem, solves: int = SOLVES_PER_TURN) -> Callable[[], float]:
     assert SOLVE(case).success
-    return median_seconds(lambda: SOLVE(case).value, repeats)
+    return clock(lambda: SOLVE(case).value, solves)
 
 
-def first_solve(name: str) -> float:
-    case, solve = problem(name), rq.solve
-    return seconds(lambda: solve(case).value)
+def against_peers(name: str, turns: int) -> None:
+    case = problem(name, REFERENCE)
+    runs = {label: build(case) for label, build in PEERS.items()}
+    clocks = {label: lambda run=run: run().seconds for label, run in runs.items()}
+    times = interleaved({"robustq": solving(case), **clocks}, turns)
+    answers = {"robustq": SOLVE(case)} | {label: run() for label, run in runs.items()}
+    rows = [[name, "ms", "× robustq", "error in λ", "in value", "in Q"]]
+    for label, seconds in times.items():
+        found = (f"{error:.0e}" for error in errors(name, answers[label]).values())
+        rows.append([label, f"{1e3 * seconds:.3g}", f"{seconds / times['robustq']:.3g}", *found])
+    print_table(rows)
+    print(flush=True)
 
 
-def against_peers(name: str, repeats: int) -> None:
-    case = problem(name)
-    ours = warm(case, repeats)
-    rows, times = [row("robustq", ours, errors(name, SOLVE(case)))], []
-    for label, build in PEERS.items():
-        answer = median_run(build(case), max(repeats // 100, 1))
-        rows.append(row(label, answer.seconds, errors(name, answer)))
-        times.append(answer.seconds)
-    print_table([[name, "ms", "error in λ", "in value", "in Q"], *rows])
-    gradient = median_seconds(lambda: GRADIENT(case).x, repeats)
-    print(f"faster peer / warm solve: {min(times) / ours:.0f} (target ≥ 100)")
-    print(f"gradient in every parameter / warm solve: {gradient / ours:.2f} (target ≤ 3)")
-    firsts = sorted(in_a_new_process(first_solve, name) for _ in range(3))
-    print("first solve, three times: {:.1f}, {:.1f}, {:.1f} s (target ≤ 5)\n".format(*firsts))
+def ways_of_calling(turns: int) -> None:
+    case = problem("paper_alpha_025")
+    in_alpha = jax.jit(lambda case, alpha: rq.solve(case.replace(alpha=alpha)))
+    times = interleaved(
+        {
+            "solve": solving(case),
+            "gradient": clock(lambda: GRADIENT(case).x),
+            "with jit": clock(lambda: in_alpha(case, 0.3).value),
+            "without": clock(lambda: rq.solve(case.replace(alpha=0.3)).value),
+        },
+        turns,
+    )
+    print(f"gradient in every parameter / solve: {times['gradient'] / times['solve']:.2f}")
+    ratio, eager = times["without"] / times["with jit"], 1e3 * times["without"]
+    print(f"solve(problem.replace(...)) without jit / with: {ratio:.2f} ({eager:.2f} ms)")
 
 
-def with_constraints(repeats: int) -> None:
-    for name in ("var", "floor_cap_var", "hu_liu_exponential_floor", "es", "es_high_theta"):
-        case, target = problem(name), 10 if name.startswith("es") else 3
-        ratio = warm(case, repeats) / warm(case.replace(constraints=()), repeats)
-        print(f"{name} / the same without constraints: {ratio:.1f} (target ≤ {target})")
+def with_constraints(turns: int) -> None:
+    for name in ("var", "floor_cap_var", "es", "es_high_theta"):
+        case = problem(name)
+        clocks = {"with": solving(case), "without": solving(case.replace(constraints=()))}
+        times = interleaved(clocks, turns)
+        print(f"{name} / the same without constraints: {times['with'] / times['without']:.1f}")
 
 
-def with_a_sample(size: int) -> tuple[float, float]:
-    """Warm seconds, and the bytes that the compiled solve works in."""
-    losses = np.random.default_rng(0).pareto(2, size)
-    case = problem("paper_alpha_025").replace(claim=rq.Empirical(-losses))
+def with_samples(size: int, turns: int) -> None:
+    base, random = problem("paper_alpha_025"), np.random.default_rng(0)
+    cases = {
+        name: base.replace(claim=rq.Empirical(-random.pareto(2, count)))
+        for name, count in (("small", size), ("large", 10 * size))
+    }
+    times = interleaved({name: solving(case, 1) for name, case in cases.items()}, turns)
+    small, large = (working_bytes(case) for case in cases.values())
+    print(f"a sample of {size:,}: {times['small']:.2f} s, {small / 1e6:.0f} MB")
+    ratio = times["large"] / times["small"]
+    print(f"ten times that: {ratio:.1f} × the time, {large / small:.1f} × the memory")
+
+
+def working_bytes(case: rq.Problem) -> int:
     memory = SOLVE.lower(case).compile().memory_analysis()
     assert memory is not None
-    return warm(case, 3), memory.temp_size_in_bytes + memory.output_size_in_bytes
-
-
-def command_line() -> list[float]:
-    with tempfile.TemporaryDirectory() as cache:
-        command = [sys.executable, "-m", "robustq", "solve"]
-        settings = os.environ | {"ROBUSTQ_CACHE_DIR": cache}
-        return [seconds(lambda: subprocess.check_output(command, env=settings)) for _ in range(2)]
+    return memory.temp_size_in_bytes + memory.output_size_in_bytes
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="fewer repeats and smaller samples")
+    parser.add_argument("--quick", action="store_true", help="only the peers, and fewer turns")
     quick = parser.parse_args().quick
-    repeats, size = (100, 30_000) if quick else (2000, 100_000)
-    prepare()
+    turns = 7 if quick else 21
+    prepare(cores=1)
     for name in ("paper_base", "paper_alpha_025"):
-        against_peers(name, repeats)
-    with_constraints(repeats)
-    (small, little), (large, much) = with_a_sample(size), with_a_sample(10 * size)
-    print(f"\na sample of {size:,}: {small:.2f} s (target ≤ 1), {little / 1e6:.0f} MB")
-    print(f"ten times that: {large / small:.1f} × time, {much / little:.1f} × memory (target ≤ 15)")
-    print("robustq solve: first run {:.1f} s, second {:.1f} s (target ≤ 3)".format(*command_line()))
+        against_peers(name, turns)
+    if (REFERENCE.parent / "data" / "danish.csv").exists():
+        against_peers("danish_fire", turns // 2)
+    else:
+        print("danish_fire is left out, as its data is not distributed with the project\n")
+    ways_of_calling(turns)
+    if not quick:
+        with_constraints(turns)
+        with_samples(100_000, turns=1)
 
 
 if __name__ == "__main__":

@@ -41,8 +41,8 @@ class AbstractIntegrand(eqx.Module):
         least_wealth: The least wealth to try: 0, or just above the pole.
     """
 
-    pole: eqx.AbstractVar[Vector | None]
-    least_wealth: eqx.AbstractVar[Vector]
+    pole: Vector | None
+    least_wealth: Vector
 
     @abc.abstractmethod
     def log_marginal(self, q: Vector) -> tuple[Vector, Vector]:
@@ -74,15 +74,8 @@ class ExponentialIntegrand(AbstractIntegrand):
         cls, utility: WeightedExponential, log_moments: Pair, weights: Pair
     ) -> "ExponentialIntegrand":
         terms, log_scales = scaled_terms(weights, log_moments)
-        return cls(utility, log_moments, weights, total(terms), log_scales)
-
-    @property
-    def pole(self) -> None:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return None
-
-    @property
-    def least_wealth(self) -> Vector:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return jnp.zeros_like(self.factors[0])
+        nothing = jnp.zeros_like(log_scales[0])
+        return cls(None, nothing, utility, log_moments, weights, total(terms), log_scales)
 
     def log_marginal(self, q: Vector) -> tuple[Vector, Vector]:
         return self.utility.log_marginal_with(q, self.log_scales, self.factors)
@@ -107,8 +100,6 @@ class GeneralIntegrand(AbstractIntegrand):
     utility: AbstractUtility
     laws: tuple[Conditional, Conditional]
     weights: Pair
-    pole: Vector | None
-    least_wealth: Vector
 
     @classmethod
     def of(
@@ -120,7 +111,7 @@ class GeneralIntegrand(AbstractIntegrand):
     ) -> "GeneralIntegrand":
         lowest, like = utility.lowest_wealth(), laws[0].values[0]
         if lowest is None:
-            return cls(utility, laws, weights, None, jnp.zeros_like(like))
+            return cls(None, jnp.zeros_like(like), utility, laws, weights)
         worst, best = (
             jnp.where(weight > 0, claims, jnp.inf)
             for weight, claims in zip(weights, cases.least_claims(laws), strict=True)
@@ -137,7 +128,7 @@ class GeneralIntegrand(AbstractIntegrand):
                 for law, weight in zip(laws, weights, strict=True)
             )
             laws = worst, best
-        return cls(utility, laws, weights, pole, jnp.maximum(pole + margin_above_pole(size), 0))
+        return cls(pole, jnp.maximum(pole + margin_above_pole(size), 0), utility, laws, weights)
 
     def log_marginal(self, q: Vector) -> tuple[Vector, Vector]:
         cases = [

@@ -145,7 +145,7 @@ def _forward_sweep(
         goes_left = (left > floor) & (line.at(left) > 0)
         goes_right = ~goes_left & (right < upper) & (line.at(right) < 0)
         crosses = goes_left | goes_right
-        newton = line.point - jnp.where(line.value == 0, 0, line.value / line.slope)
+        newton = line.point - jnp.where(line.value == 0, 0, line.value / jnp.abs(line.slope))
         zero = jnp.clip(newton, jnp.maximum(left, floor), jnp.minimum(right, upper))
         point = jnp.where(goes_left, left, jnp.where(goes_right, right, jnp.maximum(zero, floor)))
         jump = jnp.where(goes_left, left_jump, jnp.where(goes_right, right_jump, 0))
