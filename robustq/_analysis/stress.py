@@ -99,7 +99,7 @@ def stress_test(
     naive = _ignoring_the_claim(problem, solver)
     draws = _draws(samples, seed, dtype)
     scores, claim = draws.portfolio_scores, padded(problem.claim)
-    portfolios = np.stack([wealth_at_score(each, scores) for each in (robust, naive)])
+    portfolios = np.stack([wealth_at_score(each, jnp.asarray(scores)) for each in (robust, naive)])
     rows = {}
     for correlation in _correlations_to_try(problem, asked):
         claims = _claims(claim, draws, np.asarray(correlation, dtype))
@@ -163,7 +163,7 @@ def _claims(
 ) -> Float[Array, "batches n"]:
     """The claim in each draw, under the Gaussian copula with this correlation."""
     scores = correlation * draws.portfolio_scores + jnp.sqrt(1 - correlation**2) * draws.noise
-    return claim.prepared().at_score(scores)
+    return claim.prepared().at_score(jnp.asarray(scores))
 
 
 @compiled

@@ -179,6 +179,8 @@ def _solve_dual(problem: QuantileProblem) -> _Dual:
         grid = build(problem, _rule(problem), edges)
         dual = functools.partial(_dual_function, problem, grid)
         multipliers, value = maximise(dual, ends.size, reach * grid.price.sum(), precision)
+        if grid.log_growth is not None:
+            return _Dual(value, multipliers, edges, _tops_of_ramps(grid))
         # The payoff jumps where the kernel falls to what the multipliers pay for wealth there.
         paid = jnp.where(ends[None] >= ends[:, None], (multipliers * heights)[None], 0).sum(axis=1)
         jumps = jnp.interp(-jnp.log(paid), -grid.data.log_kernel, grid.z)
@@ -187,6 +189,12 @@ def _solve_dual(problem: QuantileProblem) -> _Dual:
     zeros = jnp.zeros_like(ends)
     first = _Dual(zeros[0], zeros, edges_around(zeros), zeros)
     return jax.lax.fori_loop(0, _GRIDS, on_better_grid, first)
+
+
+def _tops_of_ramps(grid: Grid) -> PerAverage:
+    """Where the layer that buys each average most cheaply levels off, as Q may not jump."""
+    layers = layer_totals(jnp.vstack([grid.price, grid.shares]), grid.log_growth)[:, :-1]
+    return grid.z[jnp.argmax(jnp.where(layers[:1] > 0, layers[1:] / layers[:1], 0), axis=1)]
 
 
 def _dual_function(

@@ -98,16 +98,16 @@ class Trial(NamedTuple):
 
 
 class History(NamedTuple):
-    """The trials so far, stacked in the first `count` of a fixed number of places."""
+    """The trials so far, stacked in the first `length` of a fixed number of places."""
 
     trials: Trial
-    count: Int[Array, ""]
+    length: Int[Array, ""]
 
     def trial(self, index: Int[Array, "*shape"]) -> Trial:
         return jax.tree.map(lambda stacked: stacked[index], self.trials)
 
     def is_filled(self) -> Bool[Array, " places"]:
-        return jnp.arange(self.trials.merit.size, dtype=jnp.int32) < self.count
+        return jnp.arange(self.trials.merit.size, dtype=jnp.int32) < self.length
 
 
 class Line(NamedTuple):
@@ -157,7 +157,7 @@ def prospects(
     unknown = jnp.full_like(at.saving[:, 0], jnp.inf)
     none = jnp.full(unknown.shape, -1, jnp.int32)
     first = _Survey(Prospects(unknown, none > 0), none, none)
-    found, left, right = jax.lax.fori_loop(jnp.int32(0), history.count, consult, first)
+    found, left, right = jax.lax.fori_loop(jnp.int32(0), history.length, consult, first)
     if line is None:
         return found
     estimate = _between(history.trial(left), history.trial(right), at, line)

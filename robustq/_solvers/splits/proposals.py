@@ -159,7 +159,7 @@ class Proposer(eqx.Module):
         steps = np.indices((size,) * count, np.int32).reshape(count, -1).T
         last = self.is_possible.sum(axis=0, dtype=jnp.int32) - 1
         rows = jnp.take_along_axis(order, steps * last[None] // max(size - 1, 1), axis=0)
-        has_time = history.count < TRIALS_OF_COMBINATIONS
+        has_time = history.length < TRIALS_OF_COMBINATIONS
         allowed = jnp.broadcast_to(has_time & (last >= 0).all(), len(rows))
         return self._most_promising(history, best, self._take(rows), allowed, None)
 

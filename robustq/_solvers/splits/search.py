@@ -101,7 +101,7 @@ def best_split(
 
     def unfinished(state: _State) -> Array:
         failures = jnp.isnan(state.history.trials.merit).sum()
-        has_time = (state.history.count < places) & (failures < _MAX_FAILURES)
+        has_time = (state.history.length < places) & (failures < _MAX_FAILURES)
         return state.proposal.is_wanted & has_time
 
     first = proposer.first()
@@ -110,7 +110,7 @@ def best_split(
     start = _State(History(empty, jnp.int32(0)), blank, nothing, first)
     end = jax.lax.while_loop(unfinished, step, start)
     is_certain = ~end.proposal.is_wanted & ~end.proposal.is_in_doubt
-    return Best(end.best, end.findings, is_certain, end.history.count)
+    return Best(end.best, end.findings, is_certain, end.history.length)
 
 
 def _trial(proposer: Proposer, point: Point, merit: Merit) -> Trial:
