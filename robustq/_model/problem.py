@@ -87,3 +87,8 @@ class Problem(Part):
             0.5
         """
         return replace(self, changes)
+
+
+# `dependence` is Problem's own last argument. In a subclass it is given by keyword, so that the
+# subclass's fields keep the places that they had before it was added.
+Problem.__dataclass_fields__["dependence"].kw_only = True  # pyright: ignore

@@ -30,4 +30,5 @@ def test_example(name, tmp_path, monkeypatch):
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         for example in doctest.DocTestFinder().find(PUBLIC[name], name, module=False, globs=names):
             runner.run(example)
+    assert runner.tries > 0, "it has no example"
     assert runner.failures == 0
