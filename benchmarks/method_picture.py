@@ -30,7 +30,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     utility = rq.WeightedExponential([200, 3600], [0.0008, 0.08])
     market = rq.BlackScholes(r=0.02, theta=0.25, T=1, sigma=0.2)
-    problem = rq.Problem(utility, rq.Uniform(0, 20), market, alpha=0.1, x=15.17)
+    problem = rq.Problem(utility, rq.Uniform(0, 20), market, alpha=0.25, x=15.17)
     solution, p = rq.solve(problem), np.linspace(2e-4, 1 - 2e-4, 1000)
     free = free_curve(jax.tree.map(np.asarray, problem), float(solution.log_multiplier), p)
     figure, (top, bottom) = plt.subplots(

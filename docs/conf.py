@@ -22,6 +22,7 @@ autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 
 # What a user's subclass defines is public too, though it has no example of its own.
 _METHODS_TO_DEFINE = {"u", "lowest_wealth", "breaks"}
