@@ -17,7 +17,7 @@ _LOSS_COUNT, _TAIL_INDEX, _SEED = 600, 1.5, 0
 
 def example(name: str) -> str:
     """The text of an example's problem file."""
-    return (resources.files(__package__) / "examples" / f"{name}.toml").read_text("utf-8")
+    return (resources.files("robustq._cli") / "examples" / f"{name}.toml").read_text("utf-8")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.summary.costs import ConstraintCost, LongOnlyCost
 from .._analysis.summary.position import Position, mix_could_gain, why_not_traded
 from .._io.formatting import number, percent
 from .._io.provenance import DataFiles
@@ -85,7 +86,7 @@ def headline(position: Position | None, money: Money) -> str:
 
 def _limits(found: Findings, money: Money) -> Content:
     problem, costs = found.solution.problem, found.costs
-    limits = [
+    limits: list[tuple[str, str, ConstraintCost | LongOnlyCost]] = [
         (words.name_of_limit(constraint), words.limit(constraint), cost)
         for constraint, cost in zip(problem.constraints, costs.constraints, strict=True)
     ]

@@ -118,7 +118,7 @@ def write(
 
 
 def _template(name: str) -> str:
-    return (resources.files(__package__) / "templates" / name).read_text("utf-8")
+    return (resources.files("robustq._report") / "templates" / name).read_text("utf-8")
 
 
 @contextlib.contextmanager
