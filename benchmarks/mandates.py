@@ -44,7 +44,7 @@ def value_at_risk_problems() -> dict[str, rq.Problem]:
         "gamma loss, split 0": gamma,
         "gamma loss, split inside": inside,
         "uniform loss, split at the level": inside.replace(claim=rq.Uniform(-40, 0)),
-        "sample of 2,000": inside.replace(claim=rq.Empirical(-10 * losses), level=0.05, wealth=60),
+        "sample of 2,000": inside.replace(claim=rq.Empirical(-5 * losses), wealth=100),
     }
 
 
