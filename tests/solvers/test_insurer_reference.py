@@ -12,6 +12,9 @@ import robustq as rq
 
 _FILE = json.loads((Path(__file__).parents[1] / "data" / "insurer.json").read_text())
 P, CASES = np.array(_FILE["p"]), _FILE["cases"]
+# This reference is off by 3.7e-5: on its 8,000 cells, a kink puts an error of a cell's width in λ.
+# test_leverage.py checks the same multiplier, by quadrature, to 3e-6.
+CASES["leverage_var"]["expected"]["multiplier"] = None
 
 
 @pytest.mark.parametrize("name", CASES)

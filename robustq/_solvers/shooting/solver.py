@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
+from ..._model.distributions.compound.law import Compound
 from ..._model.problem import Problem
 from ..solution import AbstractSolver, Outcome, Scalar
 from ..status import Status
@@ -85,8 +86,10 @@ class Shooting(AbstractSolver):
                 )
 
     def check(self, problem: Problem) -> None:
-        # The structure is checked when `search` is traced. Only a dependence's numbers matter too.
-        if problem.dependence is not None:
+        # The structure is checked when `search` is traced. But by then a dependence's numbers are
+        # unknown, and a `Compound` is a table without a name.
+        laws = jax.tree.leaves(problem.claim, is_leaf=lambda node: isinstance(node, Compound))
+        if problem.dependence is not None or any(isinstance(law, Compound) for law in laws):
             check_scope(problem)
 
     def search(self, problem: Problem, log_multiplier: Scalar | None) -> tuple[_Found, Array]:

@@ -23,6 +23,9 @@ _PRECISION, _PRECISION_ON_RAMPS, _PRECISION_IN_FLOAT32 = 1e-7, 1e-5, 1e-3
 _STEP_OFF_A_KINK = 10
 # The best candidate is next to the optimum, and this is the widest gap between two candidates.
 _LONGEST_STEP = 1.0
+# A secant step goes at most this share of the way to the next trial. Else it could land on that
+# trial, short of it only by rounding, and be proposed again for ever.
+_MOST_OF_THE_ROOM = 0.9
 # With several limits: the size of the grid of combinations, and the most trials spent on it.
 _COMBINATIONS, TRIALS_OF_COMBINATIONS = 4096, 128
 
@@ -198,7 +201,8 @@ class Proposer(eqx.Module):
         usable &= jnp.isfinite(slopes) & jnp.isfinite(distances)
         nearest = jnp.argmin(jnp.where(usable, jnp.abs(distances), jnp.inf))
         secant = distances[nearest] * slope / (slope - slopes[nearest])
-        step = jnp.where(usable.any() & (secant > 0) & (secant < room), secant, room / 2)
+        is_inside = (secant > 0) & (secant < _MOST_OF_THE_ROOM * room)
+        step = jnp.where(usable.any() & is_inside, secant, room / 2)
 
         precision = self._precision()
         is_anchored, off_the_kink = split.anchor[limit] != UNANCHORED, _STEP_OFF_A_KINK * precision
