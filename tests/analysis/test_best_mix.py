@@ -72,6 +72,7 @@ def test_with_no_stock_worth_holding_the_mix_gives_cash():
     assert float(solution.certainty_equivalent) == pytest.approx(100 * np.exp(0.02))
 
 
+@pytest.mark.slow
 def test_only_mixes_that_can_meet_the_constraints_are_chosen():
     def problem(x):
         at_risk = rq.ValueAtRisk(0.7, 112)

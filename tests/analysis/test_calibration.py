@@ -71,6 +71,7 @@ def test_a_fit_may_end_where_two_ordered_parameters_meet(free):
     assert fit.loss <= np.mean((data(truth) - observed) ** 2) * (1 + 1e-6)
 
 
+@pytest.mark.slow
 def test_an_infinite_parameter_needs_a_finite_start_only_if_it_is_free():
     unbounded = TRUTH.replace(claim=rq.TruncatedNormal(10, 8, 0, np.inf))
     observed = data(unbounded.replace(high=20))
@@ -181,6 +182,7 @@ def test_preferences_claim_and_budget_are_fitted_but_for_the_weights_scale():
 
 @pytest.mark.parametrize("optimiser", [optax.adam(0.03), optax.lbfgs()], ids=["adam", "lbfgs"])
 @pytest.mark.parametrize("alpha", [0.25, 1.0])
+@pytest.mark.slow
 def test_optax_optimisers(optimiser, alpha):
     observed = data(TRUTH.replace(alpha=alpha))
     start = TRUTH.replace(alpha=0.6, theta=0.4)

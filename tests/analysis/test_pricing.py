@@ -50,6 +50,7 @@ def test_a_floor_limits_what_can_be_paid_and_a_cap_what_cash_can_buy():
         rq.indifference_price(case.replace(low=40, high=50))
 
 
+@pytest.mark.slow
 def test_prices_and_derivatives_in_a_batch_are_unharmed_by_a_member_with_no_price():
     def price(theta, alpha, low):
         return rq.indifference_price(

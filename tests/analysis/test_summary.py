@@ -57,6 +57,7 @@ def test_an_upper_limit_is_lifted_without_compiling_the_solver_again(limit, monk
     assert structures == {jax.tree.structure(solution.problem)}
 
 
+@pytest.mark.slow
 def test_the_costs_of_a_mandate_are_those_of_mertons_formula():
     rewards, covariance = np.array(B) - 0.02, np.array(SIGMA) @ np.transpose(SIGMA)
 
@@ -125,6 +126,7 @@ def test_the_html_has_the_words_of_the_text_and_escapes_them():
     assert words.replace("&amp;", "&").split() == str(described).split()
 
 
+@pytest.mark.slow
 def test_under_a_correlation_the_cases_are_called_by_it():
     text = str(rq.summary(rq.solve(BASE.replace(dependence=rq.Correlation(0.5, 0)))))
     assert "have the correlation 0.5" in text and "moves with" not in text

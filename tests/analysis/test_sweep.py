@@ -83,6 +83,7 @@ def test_scenarios_are_rows_and_keep_their_labels():
     )
 
 
+@pytest.mark.slow
 def test_a_list_is_swept_whole_or_by_entry_and_a_name_that_a_result_has_is_spelt_out():
     floored = BASE.replace(constraints=rq.Floor(14.0))
     axes = {"gammas": [[0.0008, 0.08], [0.002, 0.05]], "weights.1": [3000], "wealth": [14, 99]}
@@ -95,6 +96,7 @@ def test_a_list_is_swept_whole_or_by_entry_and_a_name_that_a_result_has_is_spelt
     assert result["value"][0, 0, 0] != result["value"][1, 0, 0]
 
 
+@pytest.mark.slow
 def test_float32_problems_are_swept_in_float32():
     with jax.enable_x64(False):
         result = rq.sweep(problem("paper_alpha_025"), {"alpha": [0.25, 0.5]})

@@ -129,6 +129,7 @@ def test_a_half_finished_store_of_the_first_release_resumes(first_stores, solved
     xr.testing.assert_allclose(result, rq.sweep(BASE, table, p=[0.3, 0.6]), rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_store_with_no_record_of_the_users_code_is_judged_by_its_results(first_stores):
     out = first_stores / "own_class.zarr"
     stored = xr.open_zarr(out, chunks=None).load()

@@ -127,6 +127,7 @@ def test_masked_entries_are_missing_or_refused():
             use(masked)
 
 
+@pytest.mark.slow
 def test_a_backtest_reads_its_prices_as_estimation_does():
     strategy = rq.replicate(rq.solve(problem("paper_base").replace(sigma=0.16, T=0.2)))
     prices = PRICES[:, 0].copy()

@@ -21,7 +21,15 @@ def usual_promotion():
         yield
 
 
-@each_page
+# These pages' examples have structures that no quick test compiles.
+SLOW_PAGES = ("calibration", "constraints", "dependence", "markets", "shooting", "trading")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, marks=pytest.mark.slow) if p.stem in SLOW_PAGES else p for p in PAGES],
+    ids=lambda page: page.name,
+)
 def test_examples(page, tmp_path, monkeypatch, usual_promotion):
     """A page's blocks run in order. A data block that starts with `# name` becomes that file."""
     monkeypatch.chdir(tmp_path)

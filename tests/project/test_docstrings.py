@@ -21,7 +21,13 @@ def base_case():
     return rq.Problem(utility, rq.Uniform(low=0, high=2), market, alpha=0.25, x=7.66)
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+# These examples have structures that no quick test compiles.
+SLOW = ("best_mix", "Cap", "Compound", "Correlation")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=pytest.mark.slow) if n in SLOW else n for n in PUBLIC]
+)
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")

@@ -134,6 +134,7 @@ def test_agreement_with_ipopt(seed):
 @pytest.mark.parametrize(
     "seed", [2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 3, 4))]
 )
+@pytest.mark.slow
 def test_agreement_with_ipopt_under_mandates(seed):
     found, binds = constrained.differences(constrained.draw_mandate(seed))
     assert binds

@@ -17,7 +17,13 @@ P, CASES = np.array(_FILE["p"]), _FILE["cases"]
 CASES["leverage_var"]["expected"]["multiplier"] = None
 
 
-@pytest.mark.parametrize("name", CASES)
+# One case of each capability, since each of them compiles a search of its own.
+QUICK = ("gamma_loss", "correlated_paper", "correlated_nearly_fully", "total_es", "leverage_paper")
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in CASES]
+)
 def test_values(name):
     description, wanted = CASES[name]["problem"], CASES[name]["expected"]
     text = json.dumps(description)

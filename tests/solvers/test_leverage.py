@@ -137,7 +137,9 @@ def test_derivatives_against_differences(case, names):
         # Of fourth order, as steps must be long beside the solver's error at a kink.
         near, far = (np.asarray(at(start + k * step) - at(start - k * step)) for k in (0.5, 1))
         wanted = (8 * near - far) / (6 * step.max())
-        assert column[0] == pytest.approx(wanted[0], rel=1e-4), name
+        # Kinks are placed until they leave 1e-6 of the budget in the gradient.
+        rounding = 1e-6 * float(case.x)
+        assert column[0] == pytest.approx(wanted[0], rel=1e-4, abs=rounding), name
         assert column[1] == pytest.approx(wanted[1], rel=1e-2), name
         np.testing.assert_allclose(column[2:], wanted[2:], atol=5e-3 * np.abs(wanted[2:]).max())
 
@@ -168,6 +170,7 @@ def test_a_ratio_of_zero_is_cash():
     assert solution.shadow_prices[0] == pytest.approx(float(gain) / 1e-5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_in_float32():
     wanted = np.asarray(rq.solve(LIMITED).quantile(P[1:]))
     with jax.enable_x64(False):
@@ -181,6 +184,7 @@ def test_a_market_with_no_volatility_is_refused(market):
         rq.solve(LIMITED.replace(market=market))
 
 
+@pytest.mark.slow
 def test_with_no_stock_worth_holding_even_an_optimist_holds_cash():
     market = rq.MultiAsset(0.02, [0.01, -0.03], [[0.2, 0], [0.1, 0.2]], 1, long_only=True)
     case = FREE.replace(market=market, alpha=1, constraints=[rq.ValueAtRisk(0.3, 7)])

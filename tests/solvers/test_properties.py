@@ -35,7 +35,10 @@ def draw(kind, seed):
 
 
 @pytest.mark.parametrize("seed", range(25))
-@pytest.mark.parametrize("kind", ["uniform", "normal", "atoms", "sample"])
+@pytest.mark.parametrize(
+    "kind",
+    ["uniform", *(pytest.param(k, marks=pytest.mark.slow) for k in ("normal", "atoms", "sample"))],
+)
 def test_wide_ranges(kind, seed):
     case = draw(kind, seed)
     solution = rq.solve(case)

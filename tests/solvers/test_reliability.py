@@ -57,6 +57,7 @@ def test_an_optimist_whose_claim_starts_at_zero():
     assert solution.certainty_equivalent == pytest.approx(wanted, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_slack_shortfall_beside_value_at_risk():
     utility = rq.WeightedExponential(
         [3.112370305069954, 8.68410402093605], [1.5484258807554961e-07, 2.628020993326458e-07]
@@ -84,6 +85,7 @@ def test_a_slack_shortfall_beside_value_at_risk():
     assert_optimal(case)
 
 
+@pytest.mark.slow
 def test_power_utility_with_a_tabulated_loss_and_a_shortfall():
     case = rq.Problem(
         rq.Power(0.9004442837215303),
@@ -111,6 +113,7 @@ def test_a_worst_case_that_converges_is_the_integral():
     assert solution.worst_case == pytest.approx(np.trapezoid(terms, z), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_value_that_rests_on_the_end_of_a_table_is_warned_of():
     utility = rq.WeightedExponential([2.0], [0.02])
     with pytest.warns(UserWarning, match=r"100% of the value .* where the claim's data stops.*Net"):
@@ -121,6 +124,7 @@ def test_a_value_that_rests_on_the_end_of_a_table_is_warned_of():
     ).success
 
 
+@pytest.mark.slow
 def test_the_slack_on_a_flat_that_ends_on_a_node():
     limits = [rq.Floor(0), rq.ValueAtRisk(0.1, 0), rq.ValueAtRisk(0.2, 0), rq.Cap(1e9)]
     case = rq.Problem(rq.Power(1.0), rq.Uniform(-1, 0.5), MARKET, 0.0, 1.3, limits)

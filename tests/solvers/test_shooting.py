@@ -47,6 +47,7 @@ def test_reference_values(name):
         slow("rare_storms"),
     ],
 )
+@pytest.mark.slow
 def test_an_insurers_reference_values(name):
     case, wanted = insurer_problem(name), INSURER["cases"][name]["expected"]
     solution = rq.solve(case, SHOOTING)
@@ -56,6 +57,7 @@ def test_an_insurers_reference_values(name):
     assert np.nanmax(np.abs(solution.quantile(np.array(INSURER["p"])) - q) / (case.x + q)) < 1e-6
 
 
+@pytest.mark.slow
 def test_an_infinite_value_ends_heavy_tails():
     # The greatest γ is 0.02, and a gamma loss has no exponential moment from 1 / scale on.
     case = insurer_problem("gamma_loss")
@@ -64,6 +66,7 @@ def test_an_infinite_value_ends_heavy_tails():
     assert np.isnan(solution.value)
 
 
+@pytest.mark.slow
 def test_the_range_is_widened_for_a_value_that_lies_far_in_the_tail():
     # With no wealth the value is a sum of the loss's exponential moments, (1 - γ scale)^-shape.
     solution = rq.solve(insurer_problem("gamma_loss").replace(scale=40, x=0), SHOOTING)
@@ -91,6 +94,7 @@ def test_the_slack_is_the_default_solvers():
     np.testing.assert_allclose(shot.slack(P), climbed.slack(P), atol=1e-7 * shot.multiplier)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_batch_with_a_failed_member():
     def results(numbers, case):
         alpha, theta, x = numbers
@@ -112,6 +116,7 @@ def test_derivatives_in_a_batch_with_a_failed_member():
 
 
 @pytest.mark.parametrize("family", [agreement.uniform, agreement.atoms])
+@pytest.mark.slow
 def test_agreement_on_random_problems(family):
     verdicts = [agreement.check(family, seed) for seed in range(12)]
     assert [verdict.cause for verdict in verdicts] == [""] * 12
@@ -128,10 +133,12 @@ def test_agreement_on_random_problems(family):
         pytest.param(agreement.atoms, 452, id="a flat a millionth wide"),
     ],
 )
+@pytest.mark.slow
 def test_agreement_on_hard_problems(family, seed):
     assert agreement.check(family, seed).cause == ""
 
 
+@pytest.mark.slow
 def test_constraints_have_the_same_prices_and_the_same_least_budget():
     case = problem("floor_cap_var")
     shot, climbed = (rq.solve(case, solver) for solver in (SHOOTING, rq.ProjectedGradient()))
@@ -143,6 +150,7 @@ def test_constraints_have_the_same_prices_and_the_same_least_budget():
         rq.solve(case.replace(x=0.999 * least), SHOOTING)
 
 
+@pytest.mark.slow
 def test_value_at_risk_is_not_charged_for_the_floor_at_zero():
     case = problem("floor_cap_var").replace(**{"constraints.0.wealth": -1, "x": 8})
     solution = rq.solve(case, SHOOTING)

@@ -83,6 +83,7 @@ def changing_market():
     return limited(ratio=0.8).replace(market=market)
 
 
+@pytest.mark.slow
 def test_several_stocks_are_never_short_and_reach_the_limit_in_the_most_levered_period():
     strategy, t = strategy_for(changing_market()), np.array([[0.2], [0.7], [1.5], [2]])
     shares = strategy.holdings(t, RHO[None]) / strategy.wealth(t, RHO[None])[..., None]
@@ -101,6 +102,7 @@ def test_a_backtests_tables_add_no_short_sale_beside_a_jump():
         assert hedge.position(date, np.linspace(-4, 4, 5000)).stocks.min() >= 0
 
 
+@pytest.mark.slow
 def test_with_no_stock_worth_holding_even_an_optimist_holds_cash():
     market = rq.MultiAsset(0.02, [0.01, 0.02], np.eye(2) / 5, 1, long_only=True)
     strategy = strategy_for(problem("paper_alpha_1").replace(market=market))

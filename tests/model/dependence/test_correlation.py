@@ -47,6 +47,7 @@ def by_pooling(problem):
 
 
 @pytest.mark.parametrize("worst", [0.2, -0.4, 0.8])
+@pytest.mark.slow
 def test_the_closed_form_for_a_normal_claim(worst):
     utility, claim = rq.WeightedExponential([1], [0.1]), rq.TruncatedNormal(0, 4, -np.inf, np.inf)
     solution = rq.solve(rq.Problem(utility, claim, MARKET, 0, 100, (), rq.Correlation(worst, -1)))
@@ -68,6 +69,7 @@ def test_an_independent_claim_only_rescales_the_terms_of_the_utility():
 
 
 @pytest.mark.parametrize(("make", "power"), [(uniform, 1), (lottery, 0.5)])
+@pytest.mark.slow
 def test_the_paper_is_the_limit(make, power):
     """A smooth claim nears it in proportion to 1 - c, and one with jumps like √(1 - c)."""
     paper = results(rq.solve(make(dependence=None)))
