@@ -29,6 +29,8 @@ Flags = Bool[Array, " boundaries"]
 _BRACKET_MARGIN = 2e-3
 # A residual is capped at this before it is exponentiated. Beyond, only its sign matters.
 LARGEST_RESIDUAL = 30
+# XLA may compute a floor anew for each use, and round it differently each time.
+_ROUNDINGS_ON_A_FLOOR = 8
 # Every boundary has this priority at least, so that it takes a place if there is one to spare.
 _LEAST_PRIORITY = 1e-20
 # Stands for "far below" in a comparison of relative distances, which are of the order of 1.
@@ -78,14 +80,15 @@ def free_curve_residual(
 
 def followed_floor(problem: QuantileProblem, grid: Grid, iterate: Iterate) -> Int[Array, " n"]:
     """For each node, the row of the rising floor that Q runs along there, or 0 for none."""
-    q, last = iterate.q, iterate.last
+    q, last, eps = iterate.q, iterate.last, jnp.finfo(iterate.q.dtype).eps
     followed = jnp.zeros_like(last)
     if any(problem.rising_floors):
         # The last node of a flat may touch the floor without running along it.
         ends_a_flat = (jnp.roll(last, 1) == last) & (jnp.roll(grid.floor, 1) < q)
         for row, rising in enumerate(problem.rising_floors):
             if rising:
-                followed = jnp.where((q == grid.data.floors[row]) & ~ends_a_flat, row, followed)
+                on_floor = q - grid.data.floors[row] <= _ROUNDINGS_ON_A_FLOOR * eps * q
+                followed = jnp.where(on_floor & ~ends_a_flat, row, followed)
     return followed
 
 
