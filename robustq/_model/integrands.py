@@ -198,7 +198,7 @@ def _at_least(values: Float[Array, "atoms n"], least: Vector, applies: Array) ->
     return jnp.where(applies & (values < least[None]), least[None], values)
 
 
-def pole_of(lowest_wealth: ArrayLike, least_claim: Array) -> Array:
+def pole_of(lowest_wealth: ArrayLike, least_claim: Array | float) -> Array:
     """The wealth that `least_claim` brings down to where u ends; -inf if it has no end."""
     return jnp.where(lowest_wealth == -jnp.inf, -jnp.inf, lowest_wealth - least_claim)
 

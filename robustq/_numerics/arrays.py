@@ -25,7 +25,7 @@ def as_array(value: Any) -> Array:
         traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
         array = jnp.asarray(value) if traced or isinstance(value, jax.Array) else np.asarray(value)
         if array.dtype.kind not in "fiuO":
-            return value
+            return value  # pyright: ignore[reportReturnType]
         # An explicit dtype drops JAX's weak typing, which would recompile for an equal value.
         dtype = np.float32 if array.dtype == np.float32 else jnp.result_type(float)
         if isinstance(array, jax.Array):
@@ -33,7 +33,7 @@ def as_array(value: Any) -> Array:
         with np.errstate(over="ignore"):
             return jax.device_put(array.astype(dtype))
     except (TypeError, ValueError, OverflowError):
-        return value
+        return value  # pyright: ignore[reportReturnType]
 
 
 def refuse_masked(value: Any) -> None:

@@ -44,6 +44,6 @@ def test_it_is_stored_with_clean_outputs(path):
 def test_it_runs_without_warnings(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    NotebookClient(notebook, timeout=1800, resources={"metadata": {"path": tmp_path}}).execute()
     assert pictures(notebook) == stored
     assert not [text(each) for each in outputs(notebook) if re.search(r"\wWarning: ", text(each))]

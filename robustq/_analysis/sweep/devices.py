@@ -110,7 +110,7 @@ def _varying_leaves(task: Task, rows: Rows) -> list[Array | None]:
         leaves = jax.tree.leaves(padded_for(task.solver, task.member(row)))
         return [None if any(leaf is shared for shared in own) else leaf for leaf in leaves]
 
-    return jax.vmap(of_member)(rows)
+    return jax.vmap(of_member)(rows)  # pyright: ignore[reportArgumentType]
 
 
 @compiled

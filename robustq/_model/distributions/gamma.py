@@ -81,7 +81,7 @@ class _GammaTable(AbstractAmount):
 
     def log_quantile(self, z: Scores) -> Scores:
         place = (_squeezed(z) / _squeezed(widest_score(z)) + 1) * (_PANELS / 2)
-        panel = jnp.clip(place.astype(jnp.int32), 0, _PANELS - 1)
+        panel = jnp.clip(jnp.asarray(place, jnp.int32), 0, _PANELS - 1)
         local = 2 * (place - panel.astype(z.dtype)) - 1
         total = jnp.zeros_like(z)
         for row in reversed(self.coefficients):

@@ -86,7 +86,8 @@ def yearly_totals(losses: Any, years: Any, count: Any) -> tuple[np.ndarray, np.n
     totals = np.bincount(index, weights=losses)
     if count == len(rows):
         return totals, None
-    return np.append(totals, 0), np.append(np.ones_like(totals), int(count) - len(rows))
+    empty_years = int(count) - len(rows)  # pyright: ignore[reportArgumentType]
+    return np.append(totals, 0), np.append(np.ones_like(totals), empty_years)
 
 
 def _columns(owner: str, **columns: Any) -> list[np.ndarray]:

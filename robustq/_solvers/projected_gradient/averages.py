@@ -38,7 +38,7 @@ class _Search(NamedTuple):
 
 class _Halving(NamedTuple):
     trial: PerAverage
-    count: Int[Array, ""]
+    halvings: Int[Array, ""]
 
 
 def meet_averages(
@@ -68,10 +68,10 @@ def meet_averages(
             ceiling = problem.cap if problem.caps else grid.floor[-1]
             net = net_price(grid, state.trial)
             cost = cheapest_totals(grid.price[None], net, grid.floor, ceiling, grid.log_growth)
-            return (cost[0] >= problem.x) & (state.count < _MAX_HALVINGS)
+            return (cost[0] >= problem.x) & (state.halvings < _MAX_HALVINGS)
 
         def halve(state: _Halving) -> _Halving:
-            return _Halving(0.5 * (safe + state.trial), state.count + 1)
+            return _Halving(0.5 * (safe + state.trial), state.halvings + 1)
 
         has_bounds = problem.caps or problem.floors or grid.data.integrand.pole is not None
         if not (has_budget and has_bounds):
