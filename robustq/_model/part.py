@@ -75,7 +75,7 @@ class Part(eqx.Module):
 
     def domains(self) -> dict[str, Domain]:
         """The domain of each field that holds numbers."""
-        values = vars(self)
+        values = values_of(self)
         return {
             name: field.metadata["domain"]
             for name, field in fields_of(type(self)).items()
@@ -106,7 +106,7 @@ def check(part: Part, changed: Container[str] | None = None) -> None:
         changed: The fields that have changed since it was last checked; by default all.
     """
     # Through the class, as equinox takes longer to bind a method than these take to run.
-    cls, fields = type(part), vars(part)
+    cls, fields = type(part), values_of(part)
     domains = cls.domains(part)
     for name, domain in domains.items():
         if changed is None or name in changed:
@@ -145,10 +145,17 @@ def _show(value: np.ndarray) -> str:
     return np.array2string(value, threshold=8, separator=", ")
 
 
+def values_of(module: Any) -> dict[str, Any]:
+    """Each field's value. A subclass's own constructor may have left some at their defaults."""
+    own = vars(module)
+    names = fields_of(type(module))
+    return {name: own[name] if name in own else getattr(module, name) for name in names}
+
+
 def with_fields(module: Tree, fields: dict[str, Any]) -> Tree:
     """A copy of an equinox module with some fields changed, unconverted and unchecked."""
     copy = object.__new__(type(module))
-    old = vars(module)
+    old = values_of(module)
     vars(copy).update({name: fields.get(name, old[name]) for name in fields_of(type(module))})
     return copy
 

@@ -12,7 +12,7 @@ from jax.core import Tracer
 
 from .._numerics.arrays import as_array
 from .._xla.compiled import compiled
-from .part import FINITE, Domain, Part, Tree, check, fields_of, with_fields
+from .part import FINITE, Domain, Part, Tree, check, fields_of, values_of, with_fields
 
 Path = tuple[str, ...]
 
@@ -20,7 +20,7 @@ Path = tuple[str, ...]
 def _children(node: Any) -> dict[str, Any]:
     """What a path can lead to from `node`. Of the static fields, only flags can be named."""
     if isinstance(node, eqx.Module):
-        values = vars(node)
+        values = values_of(node)
         return {
             name: values[name]
             for name, field in fields_of(type(node)).items()

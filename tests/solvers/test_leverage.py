@@ -137,9 +137,8 @@ def test_derivatives_against_differences(case, names):
         # Of fourth order, as steps must be long beside the solver's error at a kink.
         near, far = (np.asarray(at(start + k * step) - at(start - k * step)) for k in (0.5, 1))
         wanted = (8 * near - far) / (6 * step.max())
-        # Kinks are placed until they leave 1e-6 of the budget in the gradient.
-        rounding = 1e-6 * float(case.x)
-        assert column[0] == pytest.approx(wanted[0], rel=1e-4, abs=rounding), name
+        # This is the accuracy beside a kink that docs/constraints.md gives.
+        assert column[0] == pytest.approx(wanted[0], rel=5e-4), name
         assert column[1] == pytest.approx(wanted[1], rel=1e-2), name
         np.testing.assert_allclose(column[2:], wanted[2:], atol=5e-3 * np.abs(wanted[2:]).max())
 
