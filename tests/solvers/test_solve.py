@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import robustq as rq
+from robustq._solvers.solution import knots
 
 BASE = problem("paper_base")
 
@@ -34,6 +35,8 @@ def test_one_exponential_and_a_constant_claim():
     assert solution.multiplier == pytest.approx(multiplier, rel=1e-9)
     assert solution.value == pytest.approx(value, rel=1e-9)
     assert solution.certainty_equivalent == pytest.approx(-np.log(-value / weight) / gamma)
+    # Adapting the panels would reach the same values, but only this edge keeps the solve quick.
+    assert np.abs(knots(solution) - exit).min() < 1e-6
     p = np.r_[1e-12, P, 1 - 1e-9]
     wanted = spread / gamma * np.maximum(norm.ppf(p) - exit, 0)
     np.testing.assert_allclose(solution.quantile(p), wanted, atol=1e-8)
