@@ -20,6 +20,8 @@ from .._model.constraints import Leverage
 from .._model.markets.multi_asset import MultiAsset, restrictions_of
 from .._model.problem import Problem
 from .._solvers.feasibility.cheapest import minimum_budget
+from .._solvers.search import padded_for
+from .._solvers.sharing import with_tables
 from .._solvers.solution import AbstractSolver
 from .._solvers.solve import DEFAULT_SOLVER, solve
 from .._solvers.status import Status
@@ -64,6 +66,7 @@ def best_mix(problem: Problem, solver: AbstractSolver = DEFAULT_SOLVER) -> Float
         [60. 40.]
     """
     path, dtype = _LassoPath.of(_checked_market(problem)), problem.x.dtype
+    problem = with_tables(padded_for(solver, problem))  # Once for all the solves.
 
     @functools.cache
     def certainty_equivalent(place: float) -> float:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Int
 
+from .._model.constraints import is_total
 from .._model.distributions.elementary import Constant, Uniform
 from .._model.distributions.padding import padded
 from .._model.part import with_fields
@@ -78,11 +79,18 @@ def indifference_price(
 def without_claim(problem: Problem) -> Problem:
     """The same investor, market and constraints, with no claim.
 
-    All claims share the compiled search for a `Constant`. A `Uniform` needs none, as it can be 0.
+    A `Uniform` claim can be 0, and so needs no other compiled search. All others share the simplest
+    one: with no claim the dependence is of no account, and total wealth is the portfolio's.
     """
     zero = jax.device_put(np.zeros(problem.x.shape, problem.x.dtype))
-    claim = Uniform(zero, zero) if type(problem.claim) is Uniform else Constant(zero)
-    return with_fields(problem, {"claim": claim})
+    if type(problem.claim) is Uniform:
+        return with_fields(problem, {"claim": Uniform(zero, zero)})
+    constraints = tuple(
+        with_fields(each, {"total": False}) if is_total(each) else each
+        for each in problem.constraints
+    )
+    simplest = {"claim": Constant(zero), "dependence": None, "constraints": constraints}
+    return with_fields(problem, simplest)
 
 
 @compiled(quick=True)

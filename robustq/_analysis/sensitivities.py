@@ -14,8 +14,9 @@ from jaxtyping import Array, PyTree
 from .._model import paths
 from .._model.part import in_one_precision
 from .._model.problem import Problem
+from .._solvers.search import smoothed_for
 from .._solvers.solution import AbstractSolver, Solution
-from .._solvers.solve import DEFAULT_SOLVER, raise_for, solve
+from .._solvers.solve import DEFAULT_SOLVER, check_solver, raise_for, solve
 from .._solvers.status import Status
 from .._xla.compiled import compiled
 from .._xla.tracing import recording
@@ -55,6 +56,7 @@ def sensitivities(
         2.71 20.96
     """
     check_problem(problem)
+    check_solver(solver)
     if not callable(of):
         raise ValueError(f"of must be a function, such as lambda s: s.value, got {of!r:.80}")
     names = parameter_names(problem, wrt)
@@ -66,7 +68,8 @@ def sensitivities(
         return real_arrays(of(solution), "of"), solution.status
 
     # Without a jit of the whole, a new `of` reuses the compiled derivative of the solve.
-    derivatives, status = differentiate(observe, in_one_precision(problem), names)
+    smoothed = smoothed_for(solver, in_one_precision(problem))  # Before its values are hidden.
+    derivatives, status = differentiate(observe, smoothed, names)
     if not isinstance(status, Tracer):
         raise_for(Status(int(status)), problem)
     return derivatives

@@ -14,12 +14,11 @@ from scipy.special import log_softmax, ndtri
 from .._model.constraints import ExpectedShortfall, Floor, ValueAtRisk, is_total
 from .._model.dependence.correlation import Correlation
 from .._model.distributions.base import AbstractDistribution
-from .._model.distributions.padding import padded
 from .._model.markets.history import checked_count, checked_number
 from .._model.problem import Problem
 from .._model.utilities import AbstractUtility
 from .._model.warning import warn
-from .._solvers.solution import AbstractSolver, Solution, wealth_at_score
+from .._solvers.solution import AbstractSolver, Solution, as_solved, wealth_at_score
 from .._solvers.solve import DEFAULT_SOLVER, raise_for, solve
 from .._solvers.status import Status
 from .._xla.compiled import compiled
@@ -98,7 +97,7 @@ def stress_test(
     problem, dtype = robust.problem, robust.cost.dtype
     naive = _ignoring_the_claim(problem, solver)
     draws = _draws(samples, seed, dtype)
-    scores, claim = draws.portfolio_scores, padded(problem.claim)
+    scores, claim = draws.portfolio_scores, as_solved(robust).problem.claim
     portfolios = np.stack([wealth_at_score(each, jnp.asarray(scores)) for each in (robust, naive)])
     rows = {}
     for correlation in _correlations_to_try(problem, asked):

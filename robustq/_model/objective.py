@@ -18,8 +18,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import normal
-from .dependence.base import AbstractCases, Breaks, Pieces, Vector
+from .dependence.base import AbstractCases, AbstractDependence, Breaks, Pieces, Vector
 from .dependence.extremes import Extremes
+from .distributions.base import AbstractDistribution
 from .distributions.zero_weights import with_vanishing_weights
 from .integrands import (
     AbstractIntegrand,
@@ -56,6 +57,16 @@ class Values(NamedTuple):
     certainty_equivalent: Scalar
 
 
+def cases_of(
+    utility: AbstractUtility, claim: AbstractDistribution, dependence: AbstractDependence | None
+) -> AbstractCases:
+    """The claim in the worst case and in the best, ready for this utility."""
+    if isinstance(utility, WeightedExponential):
+        claim = with_vanishing_weights(claim, utility.gammas.max())
+    claim = claim.prepared()
+    return Extremes(claim) if dependence is None else dependence.cases(claim, utility)
+
+
 class Objective(eqx.Module):
     """A problem's V. Make one with `Objective.of(problem)`."""
 
@@ -65,17 +76,16 @@ class Objective(eqx.Module):
 
     @classmethod
     def of(cls, problem: Problem) -> "Objective":
-        utility, claim = problem.utility, problem.claim
-        if isinstance(utility, WeightedExponential):
-            claim = with_vanishing_weights(claim, utility.gammas.max())
-        claim = claim.prepared()
-        if problem.dependence is None:
-            return cls(utility, Extremes(claim), problem.alpha)
-        return cls(utility, problem.dependence.cases(claim, utility), problem.alpha)
+        cases = cases_of(problem.utility, problem.claim, problem.dependence)
+        return cls(problem.utility, cases, problem.alpha)
 
     def breaks(self) -> Breaks:
         """The scores at which V is not smooth in z."""
         return self.cases.breaks()
+
+    def smooths_breaks(self) -> bool:
+        """Whether V turns gradually at breaks of the claim, which `breaks` then leaves out."""
+        return self.cases.smooths_breaks()
 
     def at(self, z: Vector, pieces: Pieces | None = None) -> AbstractIntegrand:
         """V in the states with the scores `z`."""

@@ -114,7 +114,7 @@ def _bar(amount: float, among: list[float]) -> Content:
 
 
 def sensitivity(found: Findings, money: Money) -> Content:
-    """The greatest effects that show at the page's precision, and the inputs that have no slope."""
+    """The greatest effects that show at the page's precision, and the inputs that cannot move."""
     problem = found.solution.problem
     known = [move for move in found.moves if math.isfinite(move.effect)]
     shown = [move for move in known if round(move.effect, money.decimals)][:_MOST_MOVES]

@@ -12,7 +12,6 @@ from scipy.special import ndtr, ndtri
 
 from .._model.dependence.correlation import Correlation
 from .._model.distributions.base import AbstractDistribution
-from .._model.distributions.padding import padded
 from .._model.markets.base import AbstractMarket
 from .._model.problem import Problem
 from .._solvers.solution import Solution, wealth_at_score
@@ -65,7 +64,7 @@ class TotalWealth(NamedTuple):
         ranks = np.arange(_LATTICE_POINTS) + 0.5
         z, noise = _WIDENING * ndtri(np.outer([1 / ranks.size, (math.sqrt(5) - 1) / 2], ranks) % 1)
         masses = np.exp(-0.5 * (1 - _WIDENING**-2) * (z**2 + noise**2))
-        table = np.asarray(_at_scores(padded(problem.claim), _SCORES.astype(problem.x.dtype)))
+        table = np.asarray(_at_scores(problem.claim, _SCORES.astype(problem.x.dtype)))
         claims = [
             np.interp(correlation * z + math.sqrt(1 - correlation**2) * noise, _SCORES, table)
             for correlation in correlations(problem)

@@ -10,10 +10,10 @@ import jax
 
 from .._analysis.pricing import indifference_price
 from .._analysis.stress import stress_test
-from .._analysis.summary.costs import Costs, costs, quietly
+from .._analysis.summary.costs import Costs, costs, variants_of
 from .._analysis.summary.position import Position, why_not_traded
-from .._model.distributions.padding import padded
-from .._solvers.solution import AbstractSolver, Solution
+from .._model.part import with_fields
+from .._solvers.solution import AbstractSolver, Solution, as_solved
 from .._solvers.status import ConvergenceError, InfeasibleError, Status
 from .._solvers.verification import Verification, verify
 from .._trading.strategy import replicate
@@ -65,7 +65,7 @@ class Findings(NamedTuple):
 def findings(solution: Solution, solver: AbstractSolver) -> Findings:
     """All that the page shows of a successful solution. The parts are worked out side by side."""
     problem, offered = solution.problem, sliders(solution.problem)
-    resolve = quietly(solver)
+    resolve = variants_of(solution, solver)
 
     def answer_at(stops: tuple[int, ...], total: TotalWealth) -> Answer | Status:
         changes = {}
@@ -78,11 +78,11 @@ def findings(solution: Solution, solver: AbstractSolver) -> Findings:
         start = functools.partial(_start, pool)
         # Those that compile the most come first.
         price = start(_or_reason, lambda: float(indifference_price(problem, solver)))
-        moved = start(moves, problem, solver)
+        moved = start(moves, solution, resolve)
         checked = start(_verified, solution)
         stress = start(_or_reason, lambda: stress_test(problem, solver=solver))
         limits = start(costs, solution, resolve)
-        total = TotalWealth.of(problem)
+        total = TotalWealth.of(as_solved(solution).problem)
         settings = itertools.product(*(range(len(slider.stops)) for slider in offered))
         answers = {stops: start(answer_at, stops, total) for stops in settings}
         return Findings(
@@ -127,7 +127,8 @@ def _or_reason(work: Callable[[], Result]) -> Result | str:
 
 
 def _verified(solution: Solution) -> Verification:
-    problem = padded(solution.problem)
+    # With the user's own dependence, so that the check does not take V's smoothness on trust.
+    problem = with_fields(as_solved(solution).problem, {"dependence": solution.problem.dependence})
     return verify(problem, solution.quantile, log_multiplier=solution.log_multiplier)
 
 

@@ -5,11 +5,9 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
-from .._analysis.sensitivities import sensitivities
+from .._analysis.summary.costs import Solve
 from .._model import paths
-from .._model.distributions.padding import padded
-from .._model.problem import Problem
-from .._solvers.solution import AbstractSolver, Solution
+from .._solvers.solution import Solution
 
 STEP = 0.1
 """An input moves by this share of itself, or by this much if it is α or a correlation."""
@@ -17,12 +15,18 @@ STEP = 0.1
 _PURE_NUMBERS = ("alpha", "dependence.worst", "dependence.best")
 # Scaling one of these as a whole changes nothing, or means nothing.
 _UNSCALED = (
-    "weights", "length", "probabilities", "scores", "ends", "decay_rates", "times", "mix",
-)  # fmt: skip
+    "weights",
+    "probabilities",
+    "scores",
+    "ends",
+    "decay_rates",
+    "times",
+    "mix",
+)
 
 
 class Move(NamedTuple):
-    """The change in the certainty equivalent, by its slope; NaN where it has none."""
+    """The change in the certainty equivalent; NaN if there is no solution on either side."""
 
     parameter: str  # Its full dotted path.
     is_relative: bool
@@ -30,27 +34,32 @@ class Move(NamedTuple):
     effect: float
 
 
-def moves(problem: Problem, solver: AbstractSolver) -> list[Move]:
-    """A move for each input, the greatest effect first. A list of numbers moves as a whole."""
-    problem = padded(problem)
-    values = {
-        name: np.asarray(value)
-        for name, value in paths.parameters(problem).items()
+def moves(solution: Solution, solve: Solve) -> list[Move]:
+    """A move for each input, the greatest effect first. A list of numbers moves as a whole.
+
+    Each is solved anew. That needs no further compiled code, and sees a limit that begins to bind.
+    """
+    found = [
+        _move(solution, name, np.asarray(value), solve)
+        for name, value in paths.parameters(solution.problem).items()
         if eqx.is_inexact_array(value) and _can_move(name, np.asarray(value))
-    }
-    found = []
-    for name, slope in sensitivities(problem, _worth, list(values), solver=solver).items():
-        is_relative = name not in _PURE_NUMBERS
-        direction = values[name] if is_relative else 1
-        has_room = paths.domain(problem, name).contains(values[name] + STEP * direction).all()
-        step = STEP if has_room else -STEP
-        effect = step * float(np.sum(np.asarray(slope) * direction))
-        found.append(Move(name, is_relative, step, effect))
+    ]
     return sorted(found, key=lambda move: -abs(np.nan_to_num(move.effect)))
 
 
-def _worth(solution: Solution) -> object:
-    return solution.certainty_equivalent
+def _move(solution: Solution, name: str, value: np.ndarray, solve: Solve) -> Move:
+    """A step up; or down, where that is out of range or has no solution."""
+    is_relative = name not in _PURE_NUMBERS
+    for step in (STEP, -STEP):
+        moved = (value + step * (value if is_relative else 1)).astype(value.dtype)
+        try:
+            problem = solution.problem.replace(**{name: moved})
+        except ValueError:
+            continue
+        if (other := solve(problem)).success:
+            effect = float(other.certainty_equivalent) - float(solution.certainty_equivalent)
+            return Move(name, is_relative, step, effect)
+    return Move(name, is_relative, STEP, np.nan)
 
 
 def _can_move(name: str, value: np.ndarray) -> bool:

@@ -52,8 +52,8 @@ def build(problem: QuantileProblem, rule: Quadrature, given: Float[Array, " edge
     nodes, weights = (row[None] for row in rule.table(edges.dtype))
     left, right = edges[:-1, None], edges[1:, None]
     z = stored(jnp.where(nodes == 1, right, left + nodes * (right - left)).ravel())
-    # Edges may coincide, and a panel of no width still needs a finite logarithm.
-    width = right - left + jnp.finfo(edges.dtype).eps ** 2
+    # Edges may coincide, or cross by a rounding. A panel of no width still needs a logarithm.
+    width = jnp.where(right < left, 0, right - left) + jnp.finfo(edges.dtype).eps ** 2
     log_mass = stored((log(width) + np.log(weights)).ravel() + normal.log_density(z))
     by_node = tuple(None if piece is None else jnp.repeat(piece, rule.size) for piece in pieces)
     data = problem.at(z, by_node)

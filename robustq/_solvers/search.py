@@ -8,19 +8,17 @@ conditions at what was found, and is small.
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
-from .._model.distributions.base import AbstractDistribution
 from .._model.distributions.padding import padded
-from .._model.distributions.piecewise import PiecewiseLinear
 from .._model.part import in_one_precision, is_valid, with_fields
 from .._model.problem import Problem
 from .._xla import tracing
 from .._xla.compiled import compiled
 from .._xla.structure import Packed
 from .failure import constant, isolated, not_a_number
+from .sharing import holds_compound, with_known_cases, with_known_smoothness
 from .solution import AbstractSolver, Scalar, Solution
 from .status import Status
 
@@ -35,7 +33,7 @@ class Searched(NamedTuple):
 def solved(problem: Problem, multiplier: Scalar | None, solver: AbstractSolver) -> Solution:
     """The solution for the budget, or for a `multiplier` if there is one. It does not raise."""
     problem = in_one_precision(problem)
-    inputs = (padded_for(solver, problem), multiplier)
+    inputs = (as_searched(problem, solver), multiplier)
     enclosing = tracing.enclosing()
     if not tracing.is_eager(enclosing):
         solution = _search_and_finish(*inputs, solver)
@@ -43,26 +41,43 @@ def solved(problem: Problem, multiplier: Scalar | None, solver: AbstractSolver) 
         solution = search(*inputs, solver).solution
     else:
         solution = _differentiable(inputs, solver, search(*constant(inputs), solver))
-    return with_fields(solution, {"problem": problem})
+    return _of_problem(solution, problem, inputs[0])
 
 
 def solution_of(problem: Problem, solver: AbstractSolver, searched: Searched) -> Solution:
-    """The solution for the budget, where `search` has already been run on the padded problem."""
-    solution = _differentiable((padded_for(solver, problem), None), solver, searched)
-    return with_fields(solution, {"problem": problem})
+    """The solution for the budget, where `search` has already been run `as_searched`."""
+    inputs = (as_searched(problem, solver), None)
+    return _of_problem(_differentiable(inputs, solver, searched), problem, inputs[0])
+
+
+def as_searched(problem: Problem, solver: AbstractSolver) -> Problem:
+    """The problem as `search` takes it."""
+    return with_known_cases(padded_for(solver, smoothed_for(solver, problem)))
 
 
 def padded_for(solver: AbstractSolver, problem: Problem) -> Problem:
-    """The problem as `search` takes it."""
-    return padded(problem) if solver.takes_padding else problem
+    return padded(problem) if solver.takes_stand_ins else problem
+
+
+def smoothed_for(solver: AbstractSolver, problem: Problem) -> Problem:
+    return with_known_smoothness(problem) if solver.takes_stand_ins else problem
+
+
+def _of_problem(solution: Solution, problem: Problem, searched: Problem) -> Solution:
+    """The solution with the user's problem, and with what stood in for parts of it."""
+    fields = {
+        "problem": problem,
+        "_tabulated_claim": searched.claim if holds_compound(problem.claim) else None,
+        "_searched_dependence": searched.dependence,
+    }
+    return with_fields(solution, fields)
 
 
 @compiled(looped=True)
 def search(problem: Problem, multiplier: Scalar | None, solver: AbstractSolver) -> Searched:
-    """Find the optimum of a padded problem, through whose arrays no derivative may pass."""
-    tabulated = _with_tables(problem)
-    found, status = _find(tabulated, multiplier, solver, is_valid(problem))
-    return Searched(Packed.of(found), _finish(tabulated, multiplier, solver, found, status))
+    """Find the optimum of a problem `as_searched`, through whose arrays no derivative may pass."""
+    found, status = _find(problem, multiplier, solver)
+    return Searched(Packed.of(found), _finish(problem, multiplier, solver, found, status))
 
 
 @compiled
@@ -70,7 +85,7 @@ def _search_and_finish(
     problem: Problem, multiplier: Scalar | None, solver: AbstractSolver
 ) -> Solution:
     """Both halves, for a caller's own program."""
-    found, status = _find(*constant((problem, multiplier)), solver, is_valid(problem))
+    found, status = _find(*constant((problem, multiplier)), solver)
     return _finish(problem, multiplier, solver, found, status)
 
 
@@ -105,28 +120,11 @@ def _log(multiplier: Scalar | None, problem: Problem) -> Scalar | None:
     return None if multiplier is None else jnp.log(multiplier.astype(problem.x.dtype))
 
 
-def _with_tables(problem: Problem) -> Problem:
-    """`problem` with each law in its claim that is slow to prepare replaced by its table."""
-
-    def is_slow(node: Any) -> bool:
-        return getattr(type(node), "_slow_to_prepare", False)
-
-    claim = jax.tree.map(
-        lambda x: x.prepared() if is_slow(x) else x, problem.claim, is_leaf=is_slow
-    )
-    return with_fields(problem, {"claim": claim})
-
-
-def _holds_table(claim: AbstractDistribution) -> bool:
-    nodes = jax.tree.leaves(claim, is_leaf=lambda node: isinstance(node, PiecewiseLinear))
-    return any(isinstance(node, PiecewiseLinear) for node in nodes)
-
-
 def _find(
-    problem: Problem, multiplier: Scalar | None, solver: AbstractSolver, valid: Bool[Array, ""]
+    problem: Problem, multiplier: Scalar | None, solver: AbstractSolver
 ) -> tuple[Any, Int[Array, ""]]:
-    """What the solver finds, and the status, which also says if the problem is not `valid`."""
-    log_multiplier = _log(multiplier, problem)
+    """What the solver finds, and the status, which also says if the problem is not valid."""
+    valid, log_multiplier = is_valid(problem), _log(multiplier, problem)
     if log_multiplier is not None:
         valid &= jnp.isfinite(log_multiplier)
     found, status = solver.search(problem, log_multiplier)
@@ -143,7 +141,6 @@ def _finish(
     """The results, differentiable in `problem` and `multiplier`, and NaN after a failure."""
     success, inputs = status == Status.SUCCESS.value, (problem, _log(multiplier, problem))
     problem, log_multiplier = isolated(inputs, success)
-    problem = _with_tables(problem)
     outcome = solver.finish(problem, log_multiplier, found)
     nan = not_a_number(inputs, success)
     results = outcome._asdict() | {"multiplier": jnp.exp(outcome.log_multiplier)}
@@ -154,5 +151,4 @@ def _finish(
         status=status,
         problem=None,  # pyright: ignore[reportArgumentType]
         _curve=outcome.curve,
-        _tabulated_claim=problem.claim if _holds_table(problem.claim) else None,
     )

@@ -11,6 +11,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._model.dependence.base import AbstractDependence
 from .._model.display import call, shown
 from .._model.distributions.base import AbstractDistribution
 from .._model.distributions.padding import padded
@@ -25,9 +26,10 @@ from .status import Status
 
 Scalar = Float[Array, ""]
 
-# Points are padded to one of these lengths: a few, a curve to plot or to hedge, and then doublings.
-# Beyond the last, twice the work would outweigh a compilation.
-_PADDED_LENGTHS = (32, 2048, 4096, 8192, 16_384, 32_768, 65_536)
+# Points are evaluated in batches of one of these lengths: a few, a curve to plot, or many.
+_BATCH_LENGTHS = (32, 2048, 16_384)
+# Each batch builds the grid again. Beyond so many, that would outweigh a compilation.
+_MOST_BATCHES = 8
 
 
 class AbstractCurve(eqx.Module):
@@ -71,8 +73,8 @@ class Outcome(NamedTuple):
 class AbstractSolver(eqx.Module):
     """A method of solution, in two halves so that a failure can be kept out of derivatives."""
 
-    takes_padding: ClassVar[bool] = True
-    """Whether samples may be padded for it, so that those of similar length share its code."""
+    takes_stand_ins: ClassVar[bool] = True
+    """Whether it takes padded samples, and a `ModerateCorrelation`, for the user's own parts."""
 
     def check(self, problem: Problem) -> None:
         """Raise `ValueError` if the problem's numbers, before they are traced, rule it out."""
@@ -129,8 +131,9 @@ class Solution(eqx.Module):
     status: Int[Array, ""]
     problem: Problem = eqx.field(repr=False)
     _curve: AbstractCurve = eqx.field(repr=False)
-    # The claim as the solver saw it, where that took long to work out.
+    # The parts as the solver saw them: a claim that took long to work out, and any dependence.
     _tabulated_claim: AbstractDistribution | None = eqx.field(repr=False, default=None)
+    _searched_dependence: AbstractDependence | None = eqx.field(repr=False, default=None)
 
     def __repr__(self) -> str:
         names = ["certainty_equivalent", "value", "worst_case", "best_case", "multiplier", "cost"]
@@ -219,11 +222,16 @@ def knots(solution: Solution) -> Float[Array, " knots"]:
     return _curve(solution).knots()
 
 
+def as_solved(solution: Solution) -> Solution:
+    """`solution` with the problem that its solver saw, in a form that shares compiled code."""
+    parts = {"claim": solution._tabulated_claim, "dependence": solution._searched_dependence}
+    problem = with_fields(solution.problem, {k: v for k, v in parts.items() if v is not None})
+    bare = {"problem": padded(problem), "_tabulated_claim": None, "_searched_dependence": None}
+    return with_fields(solution, bare)
+
+
 def _curve(solution: Solution) -> AbstractCurve:
-    problem = solution.problem
-    if solution._tabulated_claim is not None:
-        problem = with_fields(problem, {"claim": solution._tabulated_claim})
-    return solution._curve.completed(isolated(padded(problem), solution.success))
+    return solution._curve.completed(isolated(as_solved(solution).problem, solution.success))
 
 
 class _Points(enum.IntEnum):
@@ -236,7 +244,7 @@ class _Points(enum.IntEnum):
 
 def _evaluate(solution: Solution, kind: _Points, points: ArrayLike, slack: bool = False) -> Array:
     """Outside `jit`, one executable serves every kind of points and nearly every number of them."""
-    dtype, solution = solution.value.dtype, padded(solution)
+    dtype, solution = solution.value.dtype, as_solved(solution)
     refuse_masked(points)
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(points)):
         return _at_points(solution, kind, jnp.asarray(points, dtype), slack)
@@ -244,10 +252,11 @@ def _evaluate(solution: Solution, kind: _Points, points: ArrayLike, slack: bool 
     if enclosing:
         return _at_points(solution, kind, points, slack)
     count = points.size
-    length = next((length for length in _PADDED_LENGTHS if length >= count), count)
-    flat = np.full(length, 0.5, dtype)
-    flat[:count] = points.ravel()
-    results = np.asarray(_at_points(solution, np.int32(kind), flat, slack))
+    length = next((each for each in _BATCH_LENGTHS if _MOST_BATCHES * each >= count), count)
+    batches = np.full((max(-(-count // length), 1), length), 0.5, dtype)
+    batches.flat[:count] = points.ravel()
+    found = [_at_points(solution, np.int32(kind), batch, slack) for batch in batches]
+    results = np.concatenate(found, axis=-1)
     return jax.device_put(results[..., :count].reshape(results.shape[:-1] + points.shape))
 
 

@@ -22,6 +22,7 @@ from .._numerics.layers import cheapest_totals, layer_totals
 from .._xla.compiled import compiled
 from .feasibility.cheapest import MULTIPLIER_REACH_UNDER_CAP
 from .quantile_problem import Coefficients, PerAverage, QuantileProblem, Scalar, Vector
+from .sharing import with_tables
 from .splits.family import has_splits
 from .splits.inference import at_split_of
 
@@ -105,6 +106,7 @@ def verify(
         raise ValueError("verify takes a problem, a function such as solution.quantile, and λ")
     if (multiplier is None) == (log_multiplier is None):
         raise ValueError("verify needs exactly one of multiplier and log_multiplier")
+    problem = with_tables(in_one_precision(problem))
     if has_splits(problem):
         problem = at_split_of(problem, lambda p: _wealth(quantile, p))
     p = _probabilities(problem)
@@ -166,7 +168,7 @@ class _Nodes(NamedTuple):
 
 @compiled
 def _probabilities(problem: Problem) -> Vector:
-    p = normal.cdf(_Nodes.of(QuantileProblem.of(in_one_precision(problem))).z)
+    p = normal.cdf(_Nodes.of(QuantileProblem.of(problem)).z)
     return jnp.minimum(p, 1 - jnp.finfo(p.dtype).epsneg)
 
 
@@ -174,7 +176,7 @@ def _probabilities(problem: Problem) -> Vector:
 def _check(
     problem: Problem, q: Array, multiplier: Scalar, is_logarithm: bool, tolerance: float
 ) -> Verification:
-    stated = QuantileProblem.of(in_one_precision(problem))
+    stated = QuantileProblem.of(problem)
     nodes, log_multiplier = _Nodes.of(stated), multiplier if is_logarithm else jnp.log(multiplier)
     tiny = _tiny(q)
     x, price = stated.x + tiny, nodes.price

@@ -13,11 +13,10 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._model.display import MOST_SHOWN, call, shown
-from .._model.distributions.padding import padded
 from .._model.markets.multi_asset import HORIZON_ROUNDING
 from .._numerics.arrays import as_array
 from .._solvers.failure import isolated
-from .._solvers.solution import Solution
+from .._solvers.solution import Solution, as_solved
 from .._solvers.status import Status
 from .._xla.compiled import compiled
 from .._xla.tracing import is_concrete
@@ -165,7 +164,7 @@ def replicate(solution: Solution) -> Strategy:
     """
     if not isinstance(solution, Solution):
         raise ValueError(f"replicate needs the Solution that solve returns, got {solution!r:.80}")
-    shared = padded(solution)  # So that samples of similar length share compiled code.
+    shared = as_solved(solution)
     if solution.status.ndim or not is_concrete(solution):
         return Strategy(solution, *_process_and_payoff(shared))
     process, outline = _process_and_outline(shared)

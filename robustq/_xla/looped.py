@@ -35,10 +35,10 @@ class LoopedProgram(Program):
             bool(jnp.issubdtype(array.dtype, jnp.floating)) and array.size <= _LARGEST_PARAMETER
             for array in self.inputs
         )
-        self._loops = {self._usual: _Loop(self, self._usual)}
+        self._loop = _Loop(self, self._usual)
 
     def run(self, *arrays: Any) -> Sequence[Array]:
-        return self._loops[self._usual].run_once(arrays)
+        return self._loop.run_once(arrays)
 
     def blocks(self, arrays: Sequence[Any], stacked: Mask) -> Iterator[tuple[int, list[Any]]]:
         """Run each member of a batch, for which the `stacked` arrays have a further first axis.
@@ -47,10 +47,14 @@ class LoopedProgram(Program):
             The number of members in a block, and their results as NumPy arrays. Those have the
             same length in every block, and zeros beyond that number.
         """
-        varying = tuple(usual or asked for usual, asked in zip(self._usual, stacked, strict=True))
-        if varying not in self._loops:
-            self._loops[varying] = _Loop(self, varying)
-        return self._loops[varying].run_all(arrays, len(chosen(arrays, stacked)[0]))
+        columns = chosen(arrays, stacked)
+        if all(chosen(self._usual, stacked)):
+            yield from self._loop.run_all(arrays, len(columns[0]))
+            return
+        # The members differ in their data. Beside the work on that, a call for each costs little.
+        for member in zip(*columns, strict=True):
+            results = self.run(*merged(stacked, member, chosen(arrays, negated(stacked))))
+            yield 1, [np.asarray(result)[None] for result in results]
 
 
 def _zeros(types: Sequence[ArrayType]) -> list[Array]:
@@ -77,7 +81,7 @@ class _Loop:
             [*member.inputs, *extra],
             [*member.outputs, *self._tables],
             member.origin,
-            (*member.recipe, "loop", varying),
+            (*member.recipe, "loop"),
         )
 
     @functools.cached_property

@@ -6,6 +6,7 @@ import functools
 import hashlib
 import re
 import threading
+import time
 import uuid
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Protocol
@@ -16,7 +17,7 @@ from jax.core import ShapedArray
 from jax.experimental import serialize_executable
 from jaxtyping import Array
 
-from . import cache
+from . import cache, mappings
 from .options import compile_lowered, compiler_options
 from .structure import ArrayType
 from .surroundings import source_has_changed, surroundings
@@ -54,7 +55,7 @@ class Program:
         self.origin, self.recipe = origin, recipe
         self.derived: dict[Hashable, Program] = {}
         self._executable: jax.stages.Compiled | None = None
-        self._lock = threading.Lock()
+        self._lock, self.last_used = threading.Lock(), 0.0
 
     def __repr__(self) -> str:
         return self.origin.name
@@ -65,10 +66,16 @@ class Program:
 
     def run(self, *arrays: Any) -> Sequence[Array]:
         """Run on NumPy's arrays, or on those of the first device."""
-        if self._executable is None:
+        self.last_used = time.monotonic()
+        if (executable := self._executable) is None:
+            mappings.make_room_for(self)
             with self._lock:
-                self._executable = self._executable or self._load_or_compile()
-        return self._executable(*arrays)
+                executable = self._executable = self._executable or self._load_or_compile()
+        return executable(*arrays)
+
+    def release(self) -> None:
+        """Drop the executable. The next call loads or compiles it again."""
+        self._executable = None
 
     @functools.cached_property
     def _jitted(self) -> Callable[..., Sequence[Array]]:

@@ -22,6 +22,7 @@ from ..._model.constraints import (
 )
 from ..._model.markets.base import ScoreExposure
 from ..._model.markets.multi_asset import MultiAsset, restrictions_of
+from ..._model.part import with_fields
 from ..._model.paths import replace
 from ..._model.problem import Problem
 from ..._solvers.search import solved
@@ -66,9 +67,19 @@ class Costs(NamedTuple):
     together: float
 
 
-def quietly(solver: AbstractSolver) -> Solve:
-    """For variants of the user's problem, whose failures and warnings are not the user's."""
-    return lambda problem: solved(problem, None, solver)
+def variants_of(solution: Solution, solver: AbstractSolver) -> Solve:
+    """For variants of a solved problem, whose failures and warnings are not the user's.
+
+    Those with the same claim use the table that was made of it.
+    """
+    claim, table = solution.problem.claim, solution._tabulated_claim
+
+    def solve(problem: Problem) -> Solution:
+        if table is not None and problem.claim is claim:
+            problem = with_fields(problem, {"claim": table})
+        return solved(problem, None, solver)
+
+    return solve
 
 
 def costs(solution: Solution, solve: Solve) -> Costs:

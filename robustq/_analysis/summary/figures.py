@@ -9,7 +9,7 @@ import numpy as np
 from ..._model.part import with_fields
 from ..._solvers.solution import AbstractSolver, Solution
 from ..._trading.strategy import replicate
-from .costs import Costs, costs, quietly
+from .costs import Costs, costs, variants_of
 from .position import BestMix, Position, better_mix, names_of_stocks
 from .risk import Risk, risk
 
@@ -51,7 +51,7 @@ class Figures(NamedTuple):
             own = [float(getattr(constraint, "level", 0)) for constraint in problem.constraints]
             levels = [*_USUAL_LEVELS, *(level for level in own if level >= LEAST_LEVEL)]
         tails = risk(solution, PROBABILITIES, sorted(set(levels)))
-        limits = costs(solution, quietly(solver))
+        limits = costs(solution, variants_of(solution, solver))
         mix = better_mix(solution, limits.constraints, solver)
         return cls(solution, tails, limits, position, names, mix)
 

@@ -14,7 +14,7 @@ from ..._solvers.solution import AbstractSolver, Solution
 from ..._solvers.status import ConvergenceError
 from ..._trading.strategy import Strategy
 from ..best_mix import best_mix, with_mix
-from .costs import ConstraintCost, quietly
+from .costs import ConstraintCost, variants_of
 
 # An amount below this share of the budget is the hedge's own error, and no loan or short sale.
 _NOISE = 1e-7
@@ -90,6 +90,6 @@ def better_mix(
         mix = np.asarray(best_mix(problem, solver))
     except ConvergenceError:
         return BestMix([np.nan] * count, np.nan)
-    mixed = quietly(solver)(with_mix(problem, mix))
+    mixed = variants_of(solution, solver)(with_mix(problem, mix))
     gain = float(mixed.certainty_equivalent) - float(solution.certainty_equivalent)
     return BestMix(mix.tolist(), float(np.maximum(gain, 0)))

@@ -8,9 +8,8 @@ from jaxtyping import Array, Float
 from scipy.special import ndtr, ndtri
 
 from ..._model.distributions.base import AbstractDistribution
-from ..._model.distributions.padding import padded
 from ..._model.distributions.tails import tail_mean
-from ..._solvers.solution import Solution, knots, wealth_at_score
+from ..._solvers.solution import Solution, as_solved, knots, wealth_at_score
 from ..._xla.compiled import compiled
 
 Vector = Float[np.ndarray, " n"]
@@ -47,7 +46,7 @@ class Risk(NamedTuple):
 
 def risk(solution: Solution, p: Sequence[float], levels: Sequence[float]) -> Risk:
     """The quantile at `p`, the chance of ending with nothing, and the tail means at `levels`."""
-    claim, dtype = padded(solution.problem.claim), solution.cost.dtype
+    claim, dtype = as_solved(solution).problem.claim, solution.cost.dtype
     shortfalls = []
     for level, portfolio in zip(levels, _tail_means(solution, levels), strict=True):
         of_claim = float(_tail_mean_of(claim, np.asarray(level, dtype)))
@@ -57,7 +56,7 @@ def risk(solution: Solution, p: Sequence[float], levels: Sequence[float]) -> Ris
 
 def _tail_means(solution: Solution, levels: Sequence[float]) -> list[float]:
     """Of the portfolio, by quadrature on panels that end at its kinks and at the levels."""
-    ends, kinks = _scores(levels), np.asarray(_knots(padded(solution)))
+    ends, kinks = _scores(levels), np.asarray(_knots(as_solved(solution)))
     edges = np.concatenate([np.arange(-_REACH, _REACH, _PANEL), ends, kinks])
     edges = np.unique(np.clip(edges, -_REACH, ends.max()))
     nodes, weights = np.polynomial.legendre.leggauss(_ORDER)

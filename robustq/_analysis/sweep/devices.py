@@ -1,9 +1,11 @@
 """Running a job's members on this process's devices, in batches of one compiled size."""
 
+import itertools
 import math
+import operator
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -14,8 +16,11 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from ..._model import paths
-from ..._model.part import with_fields
-from ..._solvers.search import Searched, padded_for, search
+from ..._model.part import Tree, with_fields
+from ..._model.problem import Problem
+from ..._solvers.search import Searched, padded_for, search, smoothed_for
+from ..._solvers.sharing import needs_preparing, with_known_cases
+from ..._solvers.solution import AbstractSolver
 from ..._xla import tracing
 from ..._xla.compiled import Stacked, compiled
 from .job import Job, Rows, Task, scalars_of
@@ -64,6 +69,8 @@ def _runner(task: Task, swept: list[str]) -> Runner:
     # Padding adds parameters, which could make a short name ambiguous.
     derivatives = tuple(".".join(paths.resolve(task.problem, name)) for name in task.derivatives)
     task = with_fields(task, {"derivatives": derivatives})
+    if not any(name.startswith("dependence.") for name in swept):
+        task = with_fields(task, {"problem": smoothed_for(task.solver, task.problem)})
     searching = task.padded_unless_in(swept)
     finishing = task.padded_unless_in([*swept, *derivatives]) if derivatives else searching
     together, devices = in_step(), jax.local_device_count()
@@ -84,7 +91,7 @@ def _by_shared_search(searching: Task, finishing: Task, rows: Rows, size: int) -
         for leaf, column in zip(leaves, varying, strict=True)
     )
     results, start = [], 0
-    for count, searched in search.blocks(members, None, searching.solver):
+    for count, searched in _searched_in_blocks(members, len(rows), searching.solver):
         solution = searched.solution
         if finishing.p is None and not finishing.derivatives:
             block = np.column_stack([*scalars_of(solution), solution.residual, solution.status])
@@ -94,6 +101,27 @@ def _by_shared_search(searching: Task, finishing: Task, rows: Rows, size: int) -
         results.append(block[:count])
         start += count
     return np.concatenate(results)
+
+
+def _searched_in_blocks(
+    members: Problem, count: int, solver: AbstractSolver
+) -> Iterator[tuple[int, Searched]]:
+    """`search.blocks`. Neighbours share what is worked out before a search, where they can."""
+    if not needs_preparing(members):
+        yield from search.blocks(members, None, solver)
+        return
+    parts = {name: getattr(members, name) for name in ("utility", "claim", "dependence")}
+    columns = [leaf.array for leaf in jax.tree.leaves(parts) if isinstance(leaf, Stacked)]
+    rows = np.column_stack([column.reshape(count, -1) for column in columns])
+    changes = np.flatnonzero((rows[1:] != rows[:-1]).any(axis=1)) + 1
+    for start, stop in itertools.pairwise([0, *changes, count]):
+        run = _with_stacked(members, lambda array, part=slice(start, stop): Stacked(array[part]))
+        run = with_fields(run, _with_stacked(parts, operator.itemgetter(start)))
+        yield from search.blocks(with_known_cases(run), None, solver)
+
+
+def _with_stacked(tree: Tree, change: Callable[[np.ndarray], Any]) -> Tree:
+    return jax.tree.map(lambda x: change(x.array) if isinstance(x, Stacked) else x, tree)
 
 
 def _filled(rows: Rows, size: int) -> Rows:

@@ -55,6 +55,10 @@ class AbstractCases(eqx.Module):
     def countermonotonic(self) -> tuple[ArrayLike, ArrayLike]:
         """Whether the claim is Qϑ(1 - p) for sure, so that great losses meet only great wealth."""
 
+    def smooths_breaks(self) -> bool:
+        """Whether V turns gradually at breaks of the claim, which `breaks` then leaves out."""
+        return False
+
     def log_moments(
         self, gammas: Float[Array, " terms"], z: Vector, pieces: Pieces
     ) -> tuple[Float[Array, "terms n"], Float[Array, "terms n"]]:
@@ -89,3 +93,12 @@ class AbstractDependence(Part):
     def smooths_claim(self) -> Bool[Array, ""] | None:
         """Whether V is smooth in z whatever jumps the claim has; None if it never is."""
         return None
+
+
+class KnownCases(AbstractDependence):
+    """Stands in for a dependence whose cases have been worked out, for one claim and utility."""
+
+    known: AbstractCases
+
+    def cases(self, claim: AbstractDistribution, utility: AbstractUtility) -> AbstractCases:
+        return self.known

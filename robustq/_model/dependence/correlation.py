@@ -30,7 +30,7 @@ _MOST_JUMPS, _MOST_KINKS = 256, 48
 # deviations from it; beyond the last, less than 1e-10 of the change is left.
 _LAYER_EDGES = (-6.5, -2.5, 2.5, 6.5)
 # Up to this correlation that crossing is wide enough for the grid's ordinary panels.
-_STEEP_CORRELATION = 0.95
+STEEP_CORRELATION = 0.95
 
 
 class Correlation(AbstractDependence):
@@ -61,11 +61,11 @@ class Correlation(AbstractDependence):
         )
 
     def smooths_claim(self) -> Bool[Array, ""]:
-        return (self.worst <= _STEEP_CORRELATION) & (self.best >= -_STEEP_CORRELATION)
+        return (self.worst <= STEEP_CORRELATION) & (self.best >= -STEEP_CORRELATION)
 
-    def cases(self, claim: AbstractDistribution, utility: AbstractUtility) -> "GaussianCases":
+    def cases(self, claim: AbstractDistribution, utility: AbstractUtility) -> AbstractCases:
         correlations = jnp.stack([self.worst, self.best])
-        rule = _rule_for(claim, Tilts.of(utility, claim, correlations.dtype))
+        rule = rule_for(claim, Tilts.of(utility, claim, correlations.dtype))
         copulas = _Copulas.of(correlations, rule.least_deviation())
         moments = None
         if isinstance(utility, WeightedExponential):
@@ -145,7 +145,8 @@ class GaussianCases(AbstractCases):
         return [jnp.where(correlation < 0, falling, rising) for correlation in self.correlations]
 
 
-def _rule_for(claim: AbstractDistribution, tilts: Tilts) -> AbstractRule:
+def rule_for(claim: AbstractDistribution, tilts: Tilts) -> AbstractRule:
+    """The cheapest rule that is accurate for a prepared `claim`."""
     breaks = claim.breaks()
     count = 0 if breaks is None else breaks.size
     if claim.is_stepwise():
@@ -159,7 +160,7 @@ def _layers(rule: AbstractRule, copulas: _Copulas) -> Float[Array, " edges"] | N
     if breaks is None:
         return None
     correlations, deviations = copulas.correlations[:, None, None], copulas.deviations
-    needed = (jnp.abs(correlations) > _STEEP_CORRELATION) & jnp.isfinite(breaks)[None, None]
+    needed = (jnp.abs(correlations) > STEEP_CORRELATION) & jnp.isfinite(breaks)[None, None]
     offsets = deviations[:, None] * np.array([_LAYER_EDGES], breaks.dtype)
     scores = jnp.where(needed, breaks[None, None] + offsets[:, :, None], 0)
     return jnp.sort(jnp.where(needed, scores / jnp.where(needed, correlations, 1), jnp.inf).ravel())

@@ -4,6 +4,8 @@ It does not depend on wealth, so it is tabulated once. If the table shows that i
 as it does near a correlation of ±1 for a claim with jumps, the rule is applied in every state.
 """
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -24,6 +26,10 @@ _MANY_BREAKS = 16
 _FINE_PANELS = 384
 # Outside a fused search, a rule is applied to so many states at once.
 _LARGEST_BATCH = 256
+# The most that a table's last coefficients may be. Its error is some tens of times less.
+_TOLERANCE = 3e-8
+# Where there is nothing to fall back on, it need only be as accurate as a merged law is.
+_LAST_TOLERANCE = 1e-5
 
 
 class _Exact(eqx.Module):
@@ -71,23 +77,13 @@ class Moments(eqx.Module):
         shares: ByCase,
     ) -> "Moments":
         """Tabulate the moments. A case whose copula has a share of 0 need not be accurate."""
-        exact, dtype = _Exact(rule, gammas, correlations, deviations), gammas.dtype
+        exact = _Exact(rule, gammas, correlations, deviations)
         unused = (shares == 0) & (_unless_differentiated(shares) == 1)
 
         def serves(table: Table) -> Bool[Array, ""]:
-            return jnp.all(table.has_converged | unused)
+            return jnp.all((table.errors <= _TOLERANCE) | unused)
 
-        if isinstance(rule, Panels):
-            table = Table.of(exact.at, _PANELS_IF_SMOOTH, _PANELS_IF_SMOOTH, dtype)
-        elif rule.count_nodes() <= _MANY_BREAKS:
-            table = Table.of(exact.at, _PANELS, _PANELS, dtype)
-        else:
-            coarse = Table.of(exact.at, _PANELS, _FINE_PANELS, dtype)
-            table = jax.lax.cond(
-                unvmap_all(serves(coarse)),
-                lambda: coarse,
-                lambda: Table.of(exact.in_batches, _FINE_PANELS, _FINE_PANELS, dtype),
-            )
+        table = _first_that_serves(exact, serves)
         return cls(exact, table, serves(table))
 
     def at(self, z: Vector) -> InBothCases:
@@ -98,6 +94,32 @@ class Moments(eqx.Module):
             lambda: self.table.at(z),
             lambda: self.exact.in_batches(z),
         )
+
+
+def smooth_moments(
+    rule: AbstractRule, gammas: Float[Array, " terms"], correlations: ByCase, deviations: ByCase
+) -> Table:
+    """The table alone, for correlations that keep away from ±1. It is NaN if it is not accurate."""
+    exact = _Exact(rule, gammas, correlations, deviations)
+    table = _first_that_serves(exact, lambda table: jnp.all(table.errors <= _TOLERANCE))
+    is_accurate = jnp.all(table.errors <= _LAST_TOLERANCE)
+    constant_terms, *others = table.coefficients
+    return table._replace(coefficients=(jnp.where(is_accurate, constant_terms, jnp.nan), *others))
+
+
+def _first_that_serves(exact: _Exact, serves: Callable[[Table], Bool[Array, ""]]) -> Table:
+    """A coarse table; or a fine one, if that is needed and worth its cost."""
+    dtype = exact.gammas.dtype
+    if isinstance(exact.rule, Panels):
+        return Table.of(exact.at, _PANELS_IF_SMOOTH, _PANELS_IF_SMOOTH, dtype)
+    if exact.rule.count_nodes() <= _MANY_BREAKS:
+        return Table.of(exact.at, _PANELS, _PANELS, dtype)
+    coarse = Table.of(exact.at, _PANELS, _FINE_PANELS, dtype)
+    return jax.lax.cond(
+        unvmap_all(serves(coarse)),
+        lambda: coarse,
+        lambda: Table.of(exact.in_batches, _FINE_PANELS, _FINE_PANELS, dtype),
+    )
 
 
 @jax.custom_jvp

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..._numerics import normal
 from .base import Vector
@@ -17,9 +17,7 @@ InBothCases = tuple[LogMoments, LogMoments]
 _DEGREE = 11
 # The panels are even in z / (|z| + this), so narrow in the middle and wide in the tails.
 _PANEL_SCALE = 6.0
-# The most that a series' last two coefficients may be. Its error is some tens of times less.
-_TOLERANCE = 3e-8
-# They may also be so many roundings of the values.
+# A series' last two coefficients are no error while they are so many roundings of the values.
 _ROUNDINGS = 100
 
 
@@ -28,7 +26,7 @@ class Table(NamedTuple):
 
     coefficients: tuple[Float[Array, "2 terms places"], ...]  # From degree 0 up.
     panels: Float[Array, ""]  # How many of the places are used.
-    has_converged: Bool[Array, "2"]
+    errors: Float[Array, "2"]  # In each case; see `_errors`.
 
     @classmethod
     def of(
@@ -42,9 +40,9 @@ class Table(NamedTuple):
         logs = jnp.stack(moments(jnp.asarray(z.ravel()))).reshape(2, -1, *z.shape)
         to_series = np.linalg.inv(np.polynomial.chebyshev.chebvander(local, _DEGREE)).astype(dtype)
         series = jnp.einsum("dp,ctpk->dctk", to_series, logs, precision="highest")
-        converged = _has_converged(z, *jax.lax.stop_gradient((logs, series)))
+        errors = _errors(z, *jax.lax.stop_gradient((logs, series)))
         series = jnp.pad(series, [(0, 0)] * 3 + [(0, places - panels)])
-        return cls(tuple(series), jnp.asarray(panels, dtype), converged)
+        return cls(tuple(series), jnp.asarray(panels, dtype), errors)
 
     def at(self, z: Vector) -> InBothCases:
         farthest = normal.farthest_score(z.dtype)
@@ -70,12 +68,12 @@ def _squeezed(z: Array | float) -> Array | float:
     return z / (abs(z) + _PANEL_SCALE)
 
 
-def _has_converged(
+def _errors(
     z: Float[np.ndarray, "points panels"],
     logs: Float[Array, "2 terms points panels"],
     series: Float[Array, "degrees 2 terms panels"],
-) -> Bool[Array, "2"]:
-    """Whether each case's series are accurate, but for states too rare to matter.
+) -> Float[Array, "2"]:
+    """The size of each case's last coefficients, but for states too rare to matter.
 
     A state counts by the square root of its probability, or of its part in E[exp(-γ ϑ)] if greater.
     """
@@ -85,4 +83,4 @@ def _has_converged(
     log_parts += errors - log_parts.max(axis=2, keepdims=True)
     weights = jnp.exp(jnp.clip(log_parts, log_density.max(axis=2), 0) / 2)
     rounding = _ROUNDINGS * jnp.finfo(z.dtype).eps * (1 + jnp.abs(logs).max(axis=2))
-    return jnp.all((errors - rounding) * weights <= _TOLERANCE, axis=(1, 2))
+    return jnp.max((errors - rounding) * weights, axis=(1, 2))

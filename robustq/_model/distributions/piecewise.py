@@ -1,8 +1,11 @@
 """A quantile function that is linear in the score on each of many pieces."""
 
+from collections.abc import Iterator
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..part import Rule
 from .base import AbstractScoreDistribution, Pair, Pieces, Scores
 
 
@@ -17,7 +20,7 @@ class PiecewiseLinear(AbstractScoreDistribution):
         slopes: Its derivative in the score on each piece.
         ends: The law's `ends_of_support`.
         decay_rates: Its `tail_decay_rates`.
-        trusted: The scores between which the table is accurate.
+        trusted: The scores between which the table is accurate; NaN if the law was not valid.
     """
 
     edges: Float[Array, " pieces+1"]
@@ -26,6 +29,9 @@ class PiecewiseLinear(AbstractScoreDistribution):
     ends: Float[Array, "2"]
     decay_rates: Float[Array, "2"]
     trusted: Float[Array, "2"]
+
+    def rules(self) -> Iterator[Rule]:
+        yield Rule(self.trusted == self.trusted, "it stands for a law that is not valid")
 
     def breaks(self) -> Float[Array, " breaks"]:
         return self.edges[1:-1]

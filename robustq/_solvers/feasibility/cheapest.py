@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._model.distributions.padding import padded
 from ..._model.part import in_one_precision, is_valid
 from ..._model.problem import Problem
 from ..._numerics.ellipsoid import maximise
@@ -23,6 +22,7 @@ from ..._xla.compiled import compiled
 from ..failure import constant
 from ..grid import END_WEIGHT, Grid, Span, build, edges_across, first_span
 from ..quantile_problem import PerAverage, QuantileProblem, Scalar
+from ..sharing import shared_form
 from ..splits.derivatives import moving_split
 from ..splits.family import Family, PerLimit, has_splits
 from ..splits.search import Merit, best_split
@@ -63,12 +63,11 @@ def minimum_budget(problem: Problem) -> Scalar:
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem (load reads a file), got {problem!r:.80}")
-    return _minimum_budget(padded(problem))
+    return _minimum_budget(shared_form(in_one_precision(problem)))
 
 
 @compiled
 def _minimum_budget(problem: Problem) -> Scalar:
-    problem = in_one_precision(problem)
     cost = _least_cost_over_splits(problem) if has_splits(problem) else least_cost(problem)
     # The margin above a pole at zero, tiny^0.5, is no cost.
     negligible = cost < 2 * jnp.finfo(cost.dtype).tiny ** 0.45

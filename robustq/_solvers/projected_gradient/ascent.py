@@ -92,7 +92,11 @@ def ascend(
 
     zero = jnp.zeros_like(start.error)
     first = _State(start._replace(error=zero + jnp.inf), jnp.zeros_like(start.q), zero, zero + 1)
-    return jax.lax.while_loop(unfinished, guarded_step, first).iterate
+    found = jax.lax.while_loop(unfinished, guarded_step, first).iterate
+    # A step marks every node that would rather be elsewhere. Only those in a flat are held back.
+    last = found.last
+    joined = (last > jnp.arange(last.size, dtype=last.dtype)) | (jnp.roll(last, 1) == last)
+    return found._replace(active=(found.sensitivity == 0) | (joined & found.active))
 
 
 def _restrained(old: Array, new: Array, came: Array, circling: Bool[Array, ""]) -> Array:
@@ -133,7 +137,7 @@ def _step(
     unit = jnp.minimum(blocks.risk_tolerance, q + typical_wealth) + limits.tiny
     error = jnp.max(move / unit)
     residual_error = jnp.clip(error, 0, tolerance) * unit / blocks.risk_tolerance
-    active = (sensitivity == 0) | _is_on_a_flat(linearised, last, residual_error)
+    active = _is_unbalanced(linearised, residual_error)
     log_multiplier += change
     drift = _WEIGHT_OF_WHOLE_STEP * jnp.abs(log_multiplier - old.log_multiplier)
     drift -= limits.eps * jnp.abs(old.log_multiplier)
@@ -149,15 +153,12 @@ def _step(
     )
 
 
-def _is_on_a_flat(
-    linearised: Linearisation, last: Labels, residual_error: Vector
-) -> Bool[Array, " n"]:
-    """Whether each node shares a block with one that would rather be at another level.
+def _is_unbalanced(linearised: Linearisation, residual_error: Vector) -> Bool[Array, " n"]:
+    """Whether each node's block has a node that would rather be at another level.
 
     Nodes that are joined only because they coincide are still on the free curve.
     """
-    joined = (last > jnp.arange(last.size, dtype=last.dtype)) | (jnp.roll(last, 1) == last)
     # Nodes that coincide are a free boundary's error apart, which is about this at the most.
     coincident = jnp.finfo(residual_error.dtype).eps ** 0.6
     noise = coincident + _SAFETY * (linearised.rounding / 2 + residual_error)
-    return joined & (linearised.imbalance > noise)
+    return linearised.imbalance > noise

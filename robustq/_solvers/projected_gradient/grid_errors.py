@@ -97,6 +97,19 @@ def estimate_errors(
     return GridErrors(truncation, decisive_error, following, widened | uneven)
 
 
+def largest_error_of_a_boundary(grid: Grid, iterate: Iterate) -> Scalar:
+    """The most that a kink of Q inside a panel of Simpson's rule adds to its price, relatively.
+
+    Wherever in the panel it lies, that is at most a sixth of Q's second difference there.
+    """
+    (left, middle, right), active, price = (
+        each.reshape(-1, 3).T for each in (iterate.q, iterate.active, grid.price)
+    )
+    has_kink = ((left == middle) != (middle == right)) | (active[0] != active[2])
+    errors = jnp.abs(left - 2 * middle + right) / 6 * (price[0] + price[1] + price[2])
+    return jnp.max(jnp.where(has_kink, errors, 0)) / dot(grid.price, iterate.q)
+
+
 def impatience(grids_so_far: Int[Array, ""], dtype: np.dtype) -> Scalar:
     """The factor by which tolerances have grown, so that the refinement ends."""
     return jnp.maximum(grids_so_far.astype(dtype) / _PATIENT_GRIDS, 1) ** _IMPATIENCE

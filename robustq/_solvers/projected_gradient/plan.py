@@ -25,6 +25,8 @@ _SIMPSON = Quadrature(1, end_weight=1 / 3)
 # Boundaries for the exit point and for two flats, and one to spare.
 _USUAL_BOUNDARIES = 6
 _MOST_BOUNDARIES = 1024
+# Among dense breaks only a few, in the tails, lie in panels wide enough to matter.
+_BOUNDARIES_AMONG_DENSE_BREAKS = 128
 # Under a limit on leverage a flat can bring two kinks, and each break one more.
 _USUAL_KINKS, _MOST_KINKS = 3, 32
 
@@ -52,6 +54,11 @@ class Plan(NamedTuple):
         return self.tolerance**0.5
 
     @property
+    def may_skip_boundaries(self) -> bool:
+        """Whether panels are so narrow that the first grid may do, with no edge on a boundary."""
+        return self.rule == _SIMPSON
+
+    @property
     def kink_edges(self) -> int:
         return self.kinks * OFFSETS.size
 
@@ -76,11 +83,13 @@ def plan_for(
         rule, panels = Quadrature(3, end_weight), 512
         boundaries = min(2 * breaks, _MOST_BOUNDARIES)
         if breaks > _DENSE_BREAKS and not _may_be_steep(problem):
-            rule, moves = _SIMPSON, 1
+            rule, boundaries, moves = _SIMPSON, _BOUNDARIES_AMONG_DENSE_BREAKS, 1
     elif problem.max_growths:  # No edge lies exactly on a kink, so the grid must be fine.
         rule, panels = Quadrature(3, end_weight), 256
     else:
         rule, panels, moves, adaptive = Quadrature(8, end_weight), 16, 32, True
+        if problem.objective.smooths_breaks():  # V may turn at each, over a width of a third.
+            panels = 48
     if problem.max_growths and moves:
         kinks = min(_USUAL_KINKS + breaks, _MOST_KINKS)
     tolerance = tolerance or DEFAULT_TOLERANCE

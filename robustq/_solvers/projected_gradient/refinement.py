@@ -15,7 +15,7 @@ from .ascent import Iterate, ascend
 from .averages import meet_averages
 from .blocks import Budget
 from .boundaries import Boundaries, Located, boundary_term, locate
-from .grid_errors import Edges, GridErrors, estimate_errors, impatience
+from .grid_errors import Edges, GridErrors, estimate_errors, impatience, largest_error_of_a_boundary
 from .kinks import edges_about_kinks
 from .lagrangian import Lagrangian, net_price
 from .plan import Plan
@@ -30,6 +30,8 @@ _SHARE_OF_DIGITS_ON_FIRST_GRID = 0.3
 _ROUGHLY_PLACED = 1e-3
 # Errors are estimated from this grid on, even if the boundaries have not settled.
 _FIRST_JUDGED_GRID = 2
+# Simpson's rule gives eight digits among dense breaks, so a boundary may cost as much.
+_HARMLESS_BOUNDARY = 1e-8
 
 
 class Layout(NamedTuple):
@@ -80,7 +82,7 @@ def refine(
         grid = layout.grid(problem, plan.rule)
         budget = Budget.of(problem.x, grid.price, grid.floor, problem.cap)
         start = _starting_point(problem, grid, budget if has_budget else None, state)
-        is_rough = is_first & (plan.boundaries > 0)
+        is_rough = is_first & (not plan.may_skip_boundaries)
         rough_tolerance = plan.tolerance**_SHARE_OF_DIGITS_ON_FIRST_GRID
         tolerance = jnp.where(is_rough, rough_tolerance, plan.step_tolerance).astype(dtype)
         term = boundary_term(
@@ -165,7 +167,10 @@ def _judge(
     zero = jnp.zeros_like(optimum.error)
     boundaries, offset, misplacement = layout.boundaries, zero, zero
     if plan.boundaries:
-        boundaries, distance, weight = _located(problem, grid, plan, layout, optimum, grids_so_far)
+        is_wanted = grids_so_far < plan.boundary_moves
+        if plan.may_skip_boundaries:
+            is_wanted &= largest_error_of_a_boundary(grid, optimum) > _HARMLESS_BOUNDARY
+        boundaries, distance, weight = _located(problem, grid, plan, boundaries, optimum, is_wanted)
         # Derivatives are off by about a boundary's distance, and everything else by its square.
         # The fourth root keeps Q exact in rare states too, which the integrals would not ask for.
         offset = jnp.max(distance * weight**0.25)
@@ -203,17 +208,16 @@ def _located(
     problem: QuantileProblem,
     grid: Grid,
     plan: Plan,
-    layout: Layout,
+    old: Boundaries,
     optimum: Iterate,
-    grids_so_far: Int[Array, ""],
+    is_wanted: Bool[Array, ""],
 ) -> Located:
-    """The free boundaries. On a fine grid, those that may move no more are near enough."""
+    """The free boundaries. On a fine grid, the `old` ones stay unless a search `is_wanted`."""
 
     def search() -> Located:
         return locate(problem, grid, plan.rule, optimum, plan.boundaries)
 
     if plan.adaptive:
         return search()
-    zeros = jnp.zeros_like(layout.boundaries.z)
-    as_they_are = Located(layout.boundaries, zeros, zeros)
-    return jax.lax.cond(grids_so_far < plan.boundary_moves, search, lambda: as_they_are)
+    zeros = jnp.zeros_like(old.z)
+    return jax.lax.cond(is_wanted, search, lambda: Located(old, zeros, zeros))

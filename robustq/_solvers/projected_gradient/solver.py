@@ -74,6 +74,8 @@ class ProjectedGradient(AbstractSolver):
         if has_budget:
             infeasible |= found.budget.surplus < -_TOLERANCES_SHORT * plan.tolerance * stated.x
         converged = found.optimum.error <= plan.acceptable_error
+        # The error is a maximum, and on a long vector XLA's maximum passes over NaN.
+        converged &= ~jnp.isnan(found.optimum.q.sum() + found.budget.surplus)
         if plan.adaptive:
             converged &= found.discretisation <= plan.acceptable_error
         infinite |= _TRUNCATION_SAFETY * found.truncation > plan.acceptable_error

@@ -66,7 +66,7 @@ class Shooting(AbstractSolver):
         20.9637, 20.9637
     """
 
-    takes_padding: ClassVar[bool] = False  # Its limit on atoms counts the user's own.
+    takes_stand_ins: ClassVar[bool] = False  # Its limit on atoms counts the user's own.
 
     resolution: float = eqx.field(static=True, default=1.0)
     tolerance: float = eqx.field(static=True, default=1e-10)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.constraints import Cap, ValueAtRisk, needs_split
+from ..._model.dependence.base import KnownCases
 from ..._model.distributions.tails import ROUNDINGS_IN_A_TIE, upper_quantile
 from ..._model.part import with_fields
 from ..._model.problem import Problem
@@ -62,7 +63,7 @@ def _positions(problem: Problem) -> list[int]:
 class Family(eqx.Module):
     """A problem's splits. Make one with `Family.of(problem)`."""
 
-    problem: Problem  # Its claim is prepared, so that this is not done again for each split.
+    problem: Problem  # Its claim and its dependence are prepared once, for all the splits.
     rest: QuantileProblem  # The problem without its limits.
     level: PerLimit
     wealth: PerLimit
@@ -72,9 +73,12 @@ class Family(eqx.Module):
         problem = with_fields(problem, {"claim": problem.claim.prepared()})
         limits = [c for c in problem.constraints if isinstance(c, ValueAtRisk) and needs_split(c)]
         others = tuple(c for c in problem.constraints if not needs_split(c))
+        rest = QuantileProblem.of(with_fields(problem, {"constraints": others}))
+        if problem.dependence is not None:
+            problem = with_fields(problem, {"dependence": KnownCases(rest.objective.cases)})
         return cls(
             problem,
-            QuantileProblem.of(with_fields(problem, {"constraints": others})),
+            rest,
             jnp.stack([limit.level for limit in limits]),
             jnp.stack([limit.wealth for limit in limits]),
         )

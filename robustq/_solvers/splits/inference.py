@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._model.part import in_one_precision
 from ..._model.problem import Problem
 from ..._xla.compiled import compiled
 from .family import Family, PerLimit, Split, at_split
@@ -40,7 +39,6 @@ class _Round(NamedTuple):
 
 def at_split_of(problem: Problem, quantile: Callable[[Array], Array]) -> Problem:
     """`problem`, with each total `ValueAtRisk` as the ordinary one that `quantile` meets best."""
-    problem = in_one_precision(problem)
     family, state = _start(problem)
     for number in range(1 if family.is_discrete else 1 + _ROUNDS):
         state = _advance(family, state, quantile(state.p), is_first=number == 0)

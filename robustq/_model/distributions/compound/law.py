@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -57,8 +56,6 @@ class Compound(AbstractDistribution):
     severity: AbstractDistribution = eqx.field(converter=as_distribution)
     count: Float[Array, ""] = parameter(_COUNT)
     dispersion: Float[Array, ""] = parameter(NONNEGATIVE, default=0.0)
-
-    _slow_to_prepare: ClassVar[bool] = True  # So a solve builds its table once, and keeps it.
 
     @classmethod
     def from_events(cls, losses: ArrayLike, rates: ArrayLike, dispersion: float = 0) -> "Compound":
