@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..._numerics.projection import Labels
 from ..._xla.vectors import dot
+from ..grid import Grid
 from ..quantile_problem import PerAverage, Scalar, Vector
 from .blocks import Budget, meet_budget
 from .budget_projection import project_onto_budget
@@ -23,6 +24,10 @@ _SHORTEST_STEP = 1 / 64
 # Newton's correction says how well the levels are known. The whole step, and the change in λ, say
 # how well the blocks are. Blocks change only at their ends, so those two count for only this much.
 _WEIGHT_OF_WHOLE_STEP = 1e-3
+# Under a limit on leverage, steps are quadratic once they have been halved twice.
+_LONGEST_QUADRATIC_STEP = 0.25
+# In a quadratic step, the projection cannot place a node with a smaller share of the budget.
+_LEAST_SHARE_RESOLVED = 1e-10
 # A test is passed only by this many times the error that is estimated for it.
 _SAFETY = 8
 
@@ -76,6 +81,7 @@ def ascend(
         stalled = new.error > 0.5 * old.error
         shorter = jnp.maximum(state.step_length / 2, _SHORTEST_STEP)
         circling = (old.steps - start.steps >= _UNRESTRAINED_STEPS) & (new.error > tolerance)
+        circling &= ~_is_quadratic(grid, state.step_length)
         q = _restrained(old.q, new.q, state.move, circling)
         log_multiplier = _restrained(
             old.log_multiplier, new.log_multiplier, state.multiplier_move, circling
@@ -116,9 +122,12 @@ def _step(
     """A projected gradient step, which finds the blocks, then a Newton step on their levels."""
     grid, limits = lagrangian.grid, jnp.finfo(old.q.dtype)
     step = lagrangian.scaled_gradient(old.q, old.log_multiplier).shortened(old.q, step_length)
-    log_multiplier = old.log_multiplier
+    is_quadratic, log_multiplier = _is_quadratic(grid, step_length), old.log_multiplier
+    if grid.log_growth is not None:
+        model = lagrangian.quadratic_model(old.q, old.log_multiplier)
+        step = jax.tree.map(lambda a, b: jnp.where(is_quadratic, a, b), model, step)
     if grid.log_growth is None or budget is None:
-        level, last = lagrangian.project(step.target, step.metric)
+        level, last = lagrangian.project(step)
     else:
         shift, level, last = project_onto_budget(lagrangian, step, budget, skip=old.steps == 0)
         log_multiplier += shift
@@ -131,15 +140,23 @@ def _step(
     else:
         change, q, sensitivity = meet_budget(blocks, budget, grid.price, grid.floor, lagrangian.cap)
 
+    # An average changes to first order as a kink slides, and so needs the whole step to be short.
+    weight = 1.0 if grid.log_growth is not None and grid.shares.size else _WEIGHT_OF_WHOLE_STEP
+    weight_by_node = weight
+    if grid.log_growth is not None:
+        q, change = jnp.where(is_quadratic, level, q), jnp.where(is_quadratic, 0, change)
+        worth = (grid.price + step.metric * step.risk_tolerance) * (1 + q / typical_wealth)
+        resolved = jnp.minimum(worth / (_LEAST_SHARE_RESOLVED * grid.price.sum()), 1)
+        weight_by_node = jnp.where(is_quadratic, resolved, weight)
+
     # The error is the move beyond rounding, relative to the risk tolerance or to wealth if less.
-    move = jnp.maximum(jnp.abs(q - level), _WEIGHT_OF_WHOLE_STEP * jnp.abs(q - old.q))
+    move = jnp.maximum(jnp.abs(q - level), weight_by_node * jnp.abs(q - old.q))
     move -= linearised.rounding * blocks.risk_tolerance + _SAFETY * limits.eps * q
     unit = jnp.minimum(blocks.risk_tolerance, q + typical_wealth) + limits.tiny
     error = jnp.max(move / unit)
     residual_error = jnp.clip(error, 0, tolerance) * unit / blocks.risk_tolerance
-    active = _is_unbalanced(linearised, residual_error)
     log_multiplier += change
-    drift = _WEIGHT_OF_WHOLE_STEP * jnp.abs(log_multiplier - old.log_multiplier)
+    drift = weight * jnp.abs(log_multiplier - old.log_multiplier)
     drift -= limits.eps * jnp.abs(old.log_multiplier)
     return Iterate(
         q,
@@ -147,10 +164,19 @@ def _step(
         old.average_multipliers,
         last,
         sensitivity,
-        active,
+        _is_unbalanced(linearised, residual_error),
         jnp.maximum(jnp.maximum(error, drift), 0),
         old.steps + 1,
     )
+
+
+def _is_quadratic(grid: Grid, step_length: Scalar) -> Bool[Array, ""]:
+    """Whether to project the quadratic model, and take no Newton step after that.
+
+    Newton's step keeps each block's shape, so it can carry a kink to and fro across its place. The
+    quadratic model lets kinks slide. It is no first choice, as it is slow from far away.
+    """
+    return (step_length <= _LONGEST_QUADRATIC_STEP) & (grid.log_growth is not None)
 
 
 def _is_unbalanced(linearised: Linearisation, residual_error: Vector) -> Bool[Array, " n"]:

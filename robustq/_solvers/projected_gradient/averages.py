@@ -25,15 +25,72 @@ _MAX_HALVINGS = 50
 _FASTEST_APPROACH = 3
 # A step that overshoots is cut back to between these shares of it, as in a backtracking search.
 _LEAST_CUT_BACK, _MOST_CUT_BACK = 0.25, 0.5
+# The first step of one multiplier is at most this share of the price of a sure unit, or the second
+# if another grid has placed it already. Each later step may be so many times as long.
+_COLD_REACH, _WARM_REACH, _GROWTH = 0.5, 2e-3, 4
+
+
+class _Point(NamedTuple):
+    multipliers: PerAverage
+    shortfalls: PerAverage
 
 
 class _Search(NamedTuple):
     iterate: Iterate
-    origin: PerAverage  # The multipliers from which the present step began.
-    origin_shortfalls: PerAverage
-    trust_radius: Scalar
+    guard: "_Bracket | _TrustRegion"
     trial: PerAverage
     error: Scalar
+
+
+class _Bracket(NamedTuple):
+    """For one average: the nearest points with too small a multiplier, and with too great a one.
+
+    Under a limit on leverage the shortfall is a staircase, on whose treads Newton's method is lost.
+    """
+
+    low: _Point
+    high: _Point
+    reach: Scalar  # The longest step towards an end that is not known yet.
+
+    @classmethod
+    def open(cls, zeros: PerAverage, reach: Scalar) -> "_Bracket":
+        return cls(_Point(zeros - jnp.inf, zeros), _Point(zeros + jnp.inf, zeros), reach)
+
+    def advanced(self, here: _Point, ahead: PerAverage) -> tuple["_Bracket", PerAverage]:
+        """The bracket with `here`, and the next trial: `ahead` if that is well inside."""
+        is_low = here.shortfalls[0] > 0
+        low, high, far = (
+            jax.tree.map(lambda a, b: jnp.where(is_low, a, b), *pair)
+            for pair in ((here, self.low), (self.high, here), (self.high, self.low))
+        )
+        span = far.multipliers - here.multipliers
+        secant = here.shortfalls / (here.shortfalls - far.shortfalls)
+        secant = here.multipliers + jnp.clip(secant, _LEAST_CUT_BACK, 1 - _LEAST_CUT_BACK) * span
+        is_inside = jnp.abs(ahead - here.multipliers) < (1 - _LEAST_CUT_BACK) * jnp.abs(span)
+        return _Bracket(low, high, _GROWTH * self.reach), jnp.where(is_inside, ahead, secant)
+
+
+class _TrustRegion(NamedTuple):
+    """For several averages: the point from which the present step began, and the longest step."""
+
+    origin: _Point
+    reach: Scalar
+
+    @classmethod
+    def open(cls, zeros: PerAverage, reach: Scalar) -> "_TrustRegion":
+        return cls(_Point(zeros, zeros), reach)
+
+    def advanced(self, here: _Point, ahead: PerAverage) -> tuple["_TrustRegion", PerAverage]:
+        """The next region and trial: `ahead`, unless the last step went well past the maximum."""
+        taken = here.multipliers - self.origin.multipliers
+        before, after = dot(taken, self.origin.shortfalls), dot(taken, here.shortfalls)
+        overshot = after < -0.5 * before
+        share = jnp.clip(before / (before - after), _LEAST_CUT_BACK, _MOST_CUT_BACK)
+        trial = jnp.where(overshot, self.origin.multipliers + share * taken, ahead)
+        size = jnp.abs(taken).max()
+        reach = jnp.where(overshot, 0.5 * size, jnp.maximum(self.reach, 2 * size))
+        origin = jax.tree.map(lambda a, b: jnp.where(overshot, a, b), self.origin, here)
+        return _TrustRegion(origin, reach), trial
 
 
 class _Halving(NamedTuple):
@@ -92,26 +149,17 @@ def meet_averages(
         edge = room(multipliers, direction)
         approach = edge * -jnp.expm1(-jnp.minimum(1 / edge, _FASTEST_APPROACH))
         length = jnp.where(edge < jnp.inf, approach, 1)
-        length = jnp.minimum(length, search.trust_radius / jnp.abs(direction).max())
+        length = jnp.minimum(length, search.guard.reach / jnp.abs(direction).max())
         zero_at = jnp.where(direction < 0, -multipliers / direction, jnp.inf)
         length = jnp.minimum(length, zero_at.min())
         ahead = jnp.where(zero_at <= length, 0, multipliers + length * direction)
 
-        # The slope along the last step says whether that step went well past the maximum.
-        taken = multipliers - search.origin
-        before, after = dot(taken, search.origin_shortfalls), dot(taken, shortfalls)
-        overshot = after < -0.5 * before
-        share = jnp.clip(before / (before - after), _LEAST_CUT_BACK, _MOST_CUT_BACK)
-        trial = jnp.where(overshot, search.origin + share * taken, ahead)
-        size = jnp.abs(taken).max()
-        radius = jnp.where(overshot, 0.5 * size, jnp.maximum(search.trust_radius, 2 * size))
+        guard, trial = search.guard.advanced(_Point(multipliers, shortfalls), ahead)
         # Next to the edge, one unit of rounding in a multiplier can outweigh the tolerance. The
         # result then stands if it has six digits, and is a failure if not.
         at_rounding = jnp.all(jnp.abs(trial - multipliers) <= 2 * eps * multipliers)
         error = jnp.where(at_rounding, jnp.where(error < eps**0.4, 0, jnp.nan), error)
-        origin = jnp.where(overshot, search.origin, multipliers)
-        origin_shortfalls = jnp.where(overshot, search.origin_shortfalls, shortfalls)
-        return _Search(iterate, origin, origin_shortfalls, radius, trial, error)
+        return _Search(iterate, guard, trial, error)
 
     def unfinished(search: _Search) -> Array:
         return (search.error > tolerance) & (search.iterate.steps < max_steps)
@@ -122,7 +170,11 @@ def meet_averages(
     trial = start.average_multipliers * jnp.minimum(1, inside)
     sure_unit = layer_prices[0]
     start = start._replace(average_multipliers=zeros)
-    first = _Search(start, zeros, zeros, sure_unit, trial, jnp.full_like(sure_unit, jnp.inf))
+    if zeros.size > 1:
+        guard = _TrustRegion.open(zeros, sure_unit)
+    else:
+        guard = _Bracket.open(zeros, jnp.where(trial[0] > 0, _WARM_REACH, _COLD_REACH) * sure_unit)
+    first = _Search(start, guard, trial, jnp.full_like(sure_unit, jnp.inf))
     found = jax.lax.while_loop(unfinished, step, first)
     unmet = jnp.where(found.error <= tolerance, 0, jnp.inf)
     return found.iterate._replace(error=found.iterate.error + unmet)

@@ -33,7 +33,10 @@ class _Search(NamedTuple):
 
 
 def project_onto_budget(
-    lagrangian: Lagrangian, step: GradientStep, budget: Budget, skip: Bool[Array, ""]
+    lagrangian: Lagrangian,
+    step: GradientStep,
+    budget: Budget,
+    skip: Bool[Array, ""],
 ) -> tuple[Scalar, Vector, Labels]:
     """The rise in log λ for which the projected `step` spends the budget, and that projection.
 
@@ -47,7 +50,7 @@ def project_onto_budget(
 
     def another_round(old: _Search) -> _Search:
         shift = old.trial
-        level, last = lagrangian.project(step.target - shift * step.risk_tolerance, step.metric)
+        level, last = lagrangian.project(step.with_multiplier_raised(shift))
         overspent = dot(grid.price, level - grid.floor) - budget.surplus
         low = jnp.where(overspent > 0, shift, old.low)
         high = jnp.where(overspent > 0, old.high, shift)

@@ -33,15 +33,26 @@ class BoundaryTerm(NamedTuple):
 
 
 class GradientStep(NamedTuple):
-    """Where each node would go on its own, and how much its wish weighs in the projection."""
+    """Where each node would go on its own, and how much its wish weighs in the projection.
+
+    The price of wealth is either part of the target, or left out of it and given as `costs`.
+    """
 
     target: Vector
     metric: Vector
-    risk_tolerance: Vector  # How far the target falls when log λ rises by one.
+    risk_tolerance: Vector  # How far a free node falls when log λ rises by one.
+    costs: Vector
+    has_costs: Bool[Array, ""]
 
     def shortened(self, q: Vector, share: Scalar) -> "GradientStep":
         target = jnp.where(share < 1, q + share * (self.target - q), self.target)
-        return GradientStep(target, self.metric, share * self.risk_tolerance)
+        return self._replace(target=target, risk_tolerance=share * self.risk_tolerance)
+
+    def with_multiplier_raised(self, shift: Scalar) -> "GradientStep":
+        """The step once log λ is higher by `shift`."""
+        target = self.target - jnp.where(self.has_costs, 0, shift) * self.risk_tolerance
+        costs = self.costs * jnp.exp(jnp.where(self.has_costs, shift, 0))
+        return self._replace(target=target, costs=costs)
 
 
 class Linearisation(NamedTuple):
@@ -103,15 +114,25 @@ class Lagrangian(NamedTuple):
             is_bent = step * aversion < -(limits.eps**0.5)
             metric *= jnp.where(is_bent, step / jnp.where(target == q, step, target - q), 1)
         metric = jnp.clip(metric, limits.tiny / limits.eps, limits.max * limits.eps)
-        return GradientStep(target, metric, 1 / aversion)
+        return GradientStep(target, metric, 1 / aversion, jnp.zeros_like(q), jnp.asarray(False))
 
-    def project(self, target: Vector, metric: Vector) -> tuple[Vector, Labels]:
-        """The allowed q nearest to `target`, and for each node the last node of its block."""
-        grid = self.grid
+    def quadratic_model(self, q: Vector, log_multiplier: Scalar) -> GradientStep:
+        """L to second order. Its projection is a step of sequential quadratic programming."""
+        limits = jnp.finfo(q.dtype)
+        log_marginal, aversion = self.grid.data.integrand.log_marginal(q)
+        log_value = self.grid.log_mass + log_marginal - log_multiplier
+        value = jnp.exp(jnp.minimum(log_value, SAFE_SHARE_OF_RANGE * math.log(limits.max)))
+        metric = jnp.clip(aversion * value, limits.tiny / limits.eps, limits.max * limits.eps)
+        return GradientStep(
+            q + 1 / aversion, metric, 1 / aversion, self._price(q), jnp.asarray(True)
+        )
+
+    def project(self, step: GradientStep) -> tuple[Vector, Labels]:
+        """The allowed q nearest to the target, and for each node the last node of its block."""
+        grid, target, metric = self.grid, step.target, step.metric
         if grid.log_growth is not None:
-            no_costs = jnp.zeros_like(target)
             return minimise_on_chain(
-                target, metric, no_costs, grid.floor, self.cap, grid.log_growth
+                target, metric, step.costs, grid.floor, self.cap, grid.log_growth
             )
         # Isotonic regression under a constant cap is the one without it, clipped.
         level, last = pool(target, metric, grid.floor, jnp.full_like(target, jnp.inf))

@@ -76,13 +76,15 @@ def refine(
 ) -> GridSolution:
     """The solution on the last grid. Every grid has edges on `jumps`. If `skip`, do no work."""
     dtype, has_budget = problem.x.dtype, log_multiplier is None
+    # Under a limit on leverage, a rough ascent could give an average's shortfall the wrong sign.
+    may_begin_roughly = not (plan.may_skip_boundaries or (problem.averages and problem.max_growths))
 
     def solve_and_judge(state: _State) -> _State:
         layout, is_first = state.next_layout, state.grids == 0
         grid = layout.grid(problem, plan.rule)
         budget = Budget.of(problem.x, grid.price, grid.floor, problem.cap)
         start = _starting_point(problem, grid, budget if has_budget else None, state)
-        is_rough = is_first & (not plan.may_skip_boundaries)
+        is_rough = is_first & may_begin_roughly
         rough_tolerance = plan.tolerance**_SHARE_OF_DIGITS_ON_FIRST_GRID
         tolerance = jnp.where(is_rough, rough_tolerance, plan.step_tolerance).astype(dtype)
         term = boundary_term(
