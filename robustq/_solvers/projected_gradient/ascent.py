@@ -129,7 +129,7 @@ def _step(
     if grid.log_growth is None or budget is None:
         level, last = lagrangian.project(step)
     else:
-        shift, level, last = project_onto_budget(lagrangian, step, budget, skip=old.steps == 0)
+        shift, level, last = project_onto_budget(lagrangian, step, budget)
         log_multiplier += shift
 
     linearised = lagrangian.linearise(level, last, log_multiplier)
