@@ -1,11 +1,21 @@
 """A problem's formulas in NumPy and SciPy. Of robustq it uses the objects' fields, and no code."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
-from scipy.special import gammainccinv, gammaincinv, log_ndtr, logsumexp, ndtr, ndtri
+from scipy import interpolate, optimize, stats
+from scipy.special import (
+    gammainc,
+    gammaincc,
+    gammainccinv,
+    gammaincinv,
+    log_ndtr,
+    logsumexp,
+    ndtr,
+    ndtri,
+)
 
 import robustq as rq
 
@@ -40,6 +50,8 @@ def law_of(law: Any) -> Law:
                 lambda z: gross.scale * np.expm1(-log_ndtr(-np.minimum(z, kink)) / gross.shape),
                 np.array([kink]),
             )
+        case rq.Compound(severity=rq.Gamma() as amount):
+            return _sum_of_gammas(float(law.count), float(amount.shape), float(amount.scale))
         case rq.Loss():
             amount = law_of(law.amount)
             return Law(lambda z: -amount.at(-z), -amount.breaks[::-1])
@@ -59,6 +71,22 @@ def _unit_gamma(shape: float, z: np.ndarray) -> np.ndarray:
         gammainccinv(shape, tail[~lower]),
     )
     return values
+
+
+@functools.lru_cache(maxsize=1)
+def _sum_of_gammas(count: float, shape: float, scale: float) -> Law:
+    """A Poisson sum, by its series, for a count so great that a year with no loss is negligible."""
+    numbers = np.arange(1, 4 * count + 200)[:, None]
+    chances = stats.poisson.pmf(numbers, count)
+    # The square root of the sum is nearly normal, with this mean and deviation.
+    mean, deviation = np.sqrt(count * shape), np.sqrt(shape + 1) / 2
+    roots = np.linspace(max(mean - 14 * deviation, 0.05 * mean), mean + 16 * deviation, 120)
+    below, above = (
+        np.sum(chances * tail(numbers * shape, roots**2), axis=0) for tail in (gammainc, gammaincc)
+    )
+    z = np.where(below < above, ndtri(below + np.exp(-count)), -ndtri(above))
+    root_at = interpolate.CubicSpline(z, roots)
+    return Law(lambda scores: scale * root_at(np.clip(scores, z[0], z[-1])) ** 2)
 
 
 class Market(NamedTuple):

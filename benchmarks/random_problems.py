@@ -66,6 +66,15 @@ class Draw:
         losses = self.random.pareto(2, 200)
         return rq.Empirical(-losses / losses.max() * self.claim_size())
 
+    def large_sample(self) -> rq.Empirical:
+        losses = self.random.pareto(self.between(1, 4), 2000)
+        return rq.Empirical(-losses / losses.max() * self.claim_size())
+
+    def year(self) -> rq.Loss:
+        """Its amounts are so small beside the risk tolerance that a `Compound` reaches far enough."""
+        count, shape = self.between(30, 300), self.between(0.5, 5)
+        return rq.Loss(rq.Compound(rq.Gamma(shape, self.claim_size() / (count * shape)), count))
+
     def table(self) -> rq.Tabulated:
         z = np.linspace(-7, 7, 201)
         losses = stats.gamma(self.between(0.7, 8)).isf(ndtr(z))
@@ -86,6 +95,9 @@ class Draw:
 
     def solvency(self) -> rq.ExpectedShortfall:
         return rq.ExpectedShortfall(self.between(0.005, 0.1), self.money(0, 0.7), total=True)
+
+    def total_var(self) -> rq.ValueAtRisk:
+        return rq.ValueAtRisk(self.between(0.005, 0.4), self.money(0, 0.9), total=True)
 
     def stock(self) -> rq.BlackScholes:
         r, theta, T = (
@@ -151,7 +163,13 @@ STRUCTURES = (
     "exponential gamma_loss stock",
     "exponential covered_loss stock solvency",
     "exponential atoms stock correlated",
+    "exponential atoms stock total_var",
+    "exponential sample stock correlated",
+    "exponential large_sample stock",
+    "exponential year stock",
 )
+# A problem of these takes about ten times as long to solve and to check.
+SLOW_STRUCTURES = STRUCTURES[-4:]
 
 
 def draw(structure: str, seed: int) -> rq.Problem:

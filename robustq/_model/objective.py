@@ -106,18 +106,15 @@ class Objective(eqx.Module):
         """
         log_mass -= jax.lax.stop_gradient(jnp.log(jnp.exp(log_mass).sum()))
         cases, value, equivalent = integrand.expectation(q, log_mass)
-        at_the_end = jnp.abs(z) > normal.farthest_score(z.dtype) - 1
-        reported = []
-        for case, term, infinite in zip(
-            cases, integrand.terms(q), self._infinite_cases(), strict=True
-        ):
-            log_size = jax.lax.stop_gradient(log_mass + term.log_size)
-            size = jnp.exp(log_size - log_size.max())
-            unresolved = jnp.sum(jnp.where(at_the_end | term.at_pole, size, 0)) / size.sum()
-            unresolved = jnp.where(term.has_weight, 0, unresolved)
-            case = jnp.where(unresolved > _UNKNOWN_SHARE, jnp.nan, case)
-            reported.append(jnp.where(infinite | (unresolved > _DIVERGENT_SHARE), -jnp.inf, case))
-        return Values(value, reported[0], reported[1], equivalent)
+        fixed, infinite = jax.lax.stop_gradient((q, log_mass)), jnp.stack(self._infinite_cases())
+        unresolved = jax.lax.cond(
+            (self.alpha == 0) | (self.alpha == 1),
+            lambda: jax.lax.stop_gradient(_unresolved_shares(integrand, z, *fixed)),
+            lambda: jnp.zeros_like(cases),
+        )
+        cases = jnp.where(unresolved > _UNKNOWN_SHARE, jnp.nan, cases)
+        worst, best = jnp.where(infinite | (unresolved > _DIVERGENT_SHARE), -jnp.inf, cases)
+        return Values(value, worst, best, equivalent)
 
     def may_have_pole(self) -> bool:
         """Whether V_x may be infinite at some wealth, as far as is known before compiling."""
@@ -202,3 +199,16 @@ class Objective(eqx.Module):
         # A utility with a pole does not weigh such losses; it forbids them.
         out_of_reach &= self.greatest_pole() == -jnp.inf
         return diverges | out_of_reach
+
+
+def _unresolved_shares(
+    integrand: AbstractIntegrand, z: Vector, q: Vector, log_mass: Vector
+) -> Float[Array, "2"]:
+    """For a case of no weight, the share of its value that floating point cannot resolve."""
+    at_the_end, shares = jnp.abs(z) > normal.farthest_score(z.dtype) - 1, []
+    for term in integrand.terms(q):
+        log_size = log_mass + term.log_size
+        size = jnp.exp(log_size - log_size.max())
+        share = jnp.sum(jnp.where(at_the_end | term.at_pole, size, 0)) / size.sum()
+        shares.append(jnp.where(term.has_weight, 0, share))
+    return jnp.stack(shares)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Container, Iterator
+from types import UnionType
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -170,6 +171,12 @@ def is_valid(part: Part) -> Bool[Array, ""]:
     for flag in flags:
         valid &= jnp.all(flag)
     return valid
+
+
+def parts_of(tree: Any, kind: type | UnionType) -> list[Any]:
+    """The outermost parts of this `kind` in `tree`."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
 
 
 def with_array_leaves(tree: Tree) -> Tree:

@@ -26,7 +26,10 @@ ROUNDINGS_IN_A_LINK = 1e3
 
 
 def least_above(floor: Vector, log_growth: Vector) -> Vector:
-    """The least vector that meets the chain constraints, and is at least `floor`, which rises."""
+    """The least vector that meets the chain constraints on growth, and is at least `floor`.
+
+    It does not fall if `floor` does not.
+    """
     source = binding_floor(floor, log_growth)
     return take(floor, source) * jnp.exp(log_growth - take(log_growth, source))
 

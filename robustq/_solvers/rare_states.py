@@ -2,31 +2,28 @@
 
 import warnings
 from statistics import NormalDist
-from typing import Any
 
-import jax
 import numpy as np
 
-from .._model.distributions.padding import padded
 from .._model.distributions.samples import Empirical
 from .._model.distributions.tabulated import Tabulated
 from .._model.objective import Objective, Scalar
-from .._model.part import in_one_precision
+from .._model.part import in_one_precision, parts_of
 from .._model.problem import Problem
+from .._xla import tracing
 from .._xla.compiled import compiled
+from .sharing import shared_form
 
 RARE = 1e-6
 """Few data sets say anything of states that are rarer than this."""
 
 
 def warn_of_rare_states(problem: Problem, stacklevel: int) -> None:
-    """Warn if most of the value of a concrete `problem` comes from the rarest of its data."""
-    laws = jax.tree.leaves(
-        problem.claim, is_leaf=lambda node: isinstance(node, Empirical | Tabulated)
-    )
-    if not any(map(_has_rare_states, laws)):
+    """Warn if most of the value of an untraced `problem` comes from the rarest of its data."""
+    data = parts_of(problem.claim, Empirical | Tabulated)
+    if not (data and tracing.is_concrete(problem) and any(map(_has_rare_states, data))):
         return
-    share = float(_share_from_rare_losses(padded(in_one_precision(problem))))
+    share = float(_share_from_rare_losses(shared_form(in_one_precision(problem))))
     if share > 0.5:
         warnings.warn(
             f"{share:.0%} of the value comes from losses rarer than one in a million, so the "
@@ -37,15 +34,13 @@ def warn_of_rare_states(problem: Problem, stacklevel: int) -> None:
         )
 
 
-def _has_rare_states(law: Any) -> bool:
+def _has_rare_states(law: Empirical | Tabulated) -> bool:
     if isinstance(law, Tabulated):
         p = np.asarray(law.probabilities)
         probabilities = np.minimum(p, 1 - p)
-    elif isinstance(law, Empirical):
+    else:
         weights = np.ones(law.values.size) if law.weights is None else np.asarray(law.weights)
         probabilities = weights / weights.sum()
-    else:
-        return False
     return bool(np.any((probabilities > 0) & (probabilities < RARE)))
 
 

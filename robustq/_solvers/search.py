@@ -11,8 +11,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._model.distributions.compound.law import Compound
 from .._model.distributions.padding import padded
-from .._model.part import in_one_precision, is_valid, with_fields
+from .._model.distributions.samples import Empirical
+from .._model.part import in_one_precision, is_valid, parts_of, with_fields
 from .._model.problem import Problem
 from .._xla import tracing
 from .._xla.compiled import compiled
@@ -52,6 +54,8 @@ def solution_of(problem: Problem, solver: AbstractSolver, searched: Searched) ->
 
 def as_searched(problem: Problem, solver: AbstractSolver) -> Problem:
     """The problem as `search` takes it."""
+    if problem.dependence is None and not parts_of(problem, Empirical | Compound):
+        return problem  # The usual case, in a third of the time.
     return with_known_cases(padded_for(solver, smoothed_for(solver, problem)))
 
 
@@ -65,9 +69,10 @@ def smoothed_for(solver: AbstractSolver, problem: Problem) -> Problem:
 
 def _of_problem(solution: Solution, problem: Problem, searched: Problem) -> Solution:
     """The solution with the user's problem, and with what stood in for parts of it."""
+    is_tabulated = searched is not problem and holds_compound(problem.claim)
     fields = {
         "problem": problem,
-        "_tabulated_claim": searched.claim if holds_compound(problem.claim) else None,
+        "_tabulated_claim": searched.claim if is_tabulated else None,
         "_searched_dependence": searched.dependence,
     }
     return with_fields(solution, fields)

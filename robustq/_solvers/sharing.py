@@ -17,7 +17,7 @@ from .._model.distributions.compound.law import Compound
 from .._model.distributions.padding import padded
 from .._model.distributions.piecewise import PiecewiseLinear
 from .._model.objective import cases_of
-from .._model.part import Tree, is_valid, with_fields
+from .._model.part import Tree, is_valid, parts_of, with_fields
 from .._model.problem import Problem
 from .._model.utilities import AbstractUtility
 from .._xla.compiled import compiled
@@ -37,7 +37,7 @@ def with_tables(tree: Tree) -> Tree:
 
 
 def holds_compound(tree: Any) -> bool:
-    return any(map(_is_compound, jax.tree.leaves(tree, is_leaf=_is_compound)))
+    return bool(parts_of(tree, Compound))
 
 
 def with_known_smoothness(problem: Problem) -> Problem:

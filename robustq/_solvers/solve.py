@@ -7,7 +7,6 @@ from jaxtyping import ArrayLike
 
 from .._model.problem import Problem
 from .._numerics.arrays import as_array
-from .._xla import tracing
 from .failure import constant
 from .feasibility.explanation import explain
 from .projected_gradient.solver import ProjectedGradient
@@ -88,13 +87,13 @@ def _run(
     check_solver(solver)
     if np.ndim(problem.x):
         raise ValueError("the problem is a batch; solve it with jax.vmap(solve), or use sweep")
-    solver.check(problem)
+    type(solver).check(solver, problem)  # Binding a method takes equinox a tenth of a solve.
     solution = solved(problem, multiplier, solver)
     if not isinstance(solution.status, Tracer):
         status = Status(np.asarray(solution.status).item())
         if throw:
             raise_for(status, problem)
-        if status == Status.SUCCESS and tracing.is_concrete(problem):
+        if status == Status.SUCCESS:
             warn_of_rare_states(problem, stacklevel=3)
     return solution
 

@@ -26,20 +26,27 @@ def assert_optimal(case):
 
 
 def marked(structure):
-    marks = [] if structure in QUICK else [pytest.mark.slow]
-    if structure == "power uniform long leverage shortfall":
-        reason = "a known limit: about 1 in 20 of these ends NOT_CONVERGED"
-        marks.append(pytest.mark.xfail(reason=reason, raises=rq.ConvergenceError))
-    return pytest.param(structure, marks=marks)
+    return pytest.param(structure, marks=[] if structure in QUICK else [pytest.mark.slow])
 
 
 @pytest.mark.parametrize("structure", [marked(structure) for structure in STRUCTURES])
 def test_random_problems(structure):
     verdicts = list(reliability.verdicts(structure, range(40)))
     assert len(verdicts) > 30
-    assert [each for each in verdicts if each.is_false] == []
-    if failures := [each for each in verdicts if each.status != rq.Status.SUCCESS]:
-        raise rq.ConvergenceError(f"these ended without a solution: {failures}")
+    assert [each for each in verdicts if each.is_false or each.status != rq.Status.SUCCESS] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("structure", "seeds"),
+    [
+        ("power uniform long leverage shortfall", [45, 100, 134, 190, 224, 264, 1771, 2213]),
+        ("exponential atoms stock leverage var", [900]),
+    ],
+)
+def test_kinks_that_newtons_step_carries_to_and_fro(structure, seeds):
+    for seed in seeds:
+        assert_optimal(reliability.feasible(structure, seed))
 
 
 @pytest.mark.parametrize("change", [{"alpha": 0.26}, {"theta": 0.251}, {"x": 1.001}])
