@@ -71,7 +71,7 @@ class Draw:
         return rq.Empirical(-losses / losses.max() * self.claim_size())
 
     def year(self) -> rq.Loss:
-        """Its amounts are so small beside the risk tolerance that a `Compound` reaches far enough."""
+        """Its amounts are so small beside the risk tolerance that its table reaches far enough."""
         count, shape = self.between(30, 300), self.between(0.5, 5)
         return rq.Loss(rq.Compound(rq.Gamma(shape, self.claim_size() / (count * shape)), count))
 

@@ -22,7 +22,17 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.5"
 
 import jax  # noqa: E402
+import pytest  # noqa: E402
+
+from robustq._xla import mappings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_executables():
+    """robustq lets go of its own executables, but not of those that a test made with `jax.jit`."""
+    if mappings.is_crowded():
+        jax.clear_caches()

@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -43,6 +44,35 @@ def test_a_compounds_count_is_swept_and_fitted():
     assert result["value"].loc[2, 0] > result["value"].loc[3, 0] > result["value"].loc[3, 0.1]
     fit = rq.calibrate(year.replace(count=4), payoffs, payoffs(rq.solve(year)), "count", starts=1)
     assert fit.converged and fit.parameters["count"] == pytest.approx(3)
+
+
+@pytest.mark.slow
+def test_every_compound_shares_one_search_and_a_bad_one_fails_alone(monkeypatch):
+    year = BASE.replace(claim=rq.Loss(rq.Compound(rq.Net(rq.Uniform(0, 4)), count=3)))
+    wanted = float(rq.solve(year).value)
+    monkeypatch.setenv("ROBUSTQ_CACHE_DIR", "off")
+    monkeypatch.setattr(rq.ProjectedGradient, "search", None)
+    assert rq.solve(year.replace(severity=rq.Uniform(0, 4))).value == pytest.approx(wanted)
+    batch = jax.vmap(lambda count: rq.solve(year.replace(count=count)))(np.array([-1.0, 3.0]))
+    assert batch.status.tolist() == [rq.Status.INVALID_INPUT, rq.Status.SUCCESS]
+    assert batch.value[1] == wanted == rq.sweep(year, {"count": [2, 3]})["value"].loc[3]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [rq.ValueAtRisk, rq.ExpectedShortfall])
+def test_a_total_constraint_is_swept_fitted_and_priced(kind):
+    lottery = rq.Empirical(-np.arange(8.0), weights=np.ones(8))
+    case = BASE.replace(claim=lottery, constraints=[kind(0.2, 6, total=True)])
+    solution = rq.solve(case)
+    assert solution.shadow_prices[0] > 0
+    with pytest.warns(UserWarning, match="1 of 3 members failed.*INFEASIBLE"):
+        swept = rq.sweep(case, {"wealth": [5, 6, 60]})["value"].values
+    assert swept[0] > swept[1] == pytest.approx(float(solution.value))
+    fit = rq.calibrate(case.replace(wealth=5), payoffs, payoffs(solution), "wealth", starts=1)
+    assert fit.converged and fit.parameters["wealth"] == pytest.approx(6)
+    price = rq.indifference_price(case)
+    free = case.replace(claim=rq.Empirical(np.zeros(8), weights=np.ones(8)), x=case.x + price)
+    assert rq.solve(free).value == pytest.approx(float(solution.value), rel=1e-8)
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from reference import problem
 from scipy import stats
 
 import robustq as rq
+from robustq._analysis.summary.costs import variants_of
 from robustq._analysis.summary.position import Position
 from robustq._cli.main import main
 from robustq._io import provenance
@@ -132,19 +133,29 @@ def test_the_pictures_are_drawn_against_the_stocks_own_price(theta):
     np.testing.assert_allclose(stocks, strategy.holdings(0.5, kernel(0.5, price))[:, 0], atol=1e-8)
 
 
-def test_a_move_is_the_slope_times_its_step_and_stays_in_range():
+def moves_of(case):
+    solution = rq.solve(case)
+    found = moves(solution, variants_of(solution, rq.ProjectedGradient()))
+    return {move.parameter: move for move in found}
+
+
+def test_a_move_is_the_change_for_its_step_and_stays_in_range():
     case = BASE.replace(alpha=1)
-    found = {move.parameter: move for move in moves(case, rq.ProjectedGradient())}
+    found = moves_of(case)
 
-    def slope(change):
-        up, down = (rq.solve(case.replace(**change(h))).certainty_equivalent for h in (0, -1e-6))
-        return float(up - down) / 1e-6
+    def gain(**changes):
+        before, after = rq.solve(case), rq.solve(case.replace(**changes))
+        return float(after.certainty_equivalent - before.certainty_equivalent)
 
-    by_alpha = slope(lambda h: {"alpha": 1 + h})
-    by_gammas = slope(lambda h: {"gammas": (1 + h) * case.utility.gammas})
-    assert found["alpha"][2:] == pytest.approx((-0.1, -0.1 * by_alpha), rel=1e-3)
-    assert found["utility.gammas"].effect == pytest.approx(0.1 * by_gammas, rel=1e-3)
+    assert found["alpha"][2:] == pytest.approx((-0.1, gain(alpha=0.9)))
+    assert found["utility.gammas"].effect == pytest.approx(gain(gammas=[0.011, 0.0132]))
     assert next(iter(found)) == "x" and "claim.low" not in found  # It is 0.
+
+
+def test_a_move_that_would_be_infeasible_goes_the_other_way():
+    limited = problem("var").replace(sigma=0.2)
+    move = moves_of(limited.replace(x=1.01 * rq.minimum_budget(limited)))["constraints.0.wealth"]
+    assert move.step == -0.1 and move.effect > 0
 
 
 @pytest.mark.parametrize(
