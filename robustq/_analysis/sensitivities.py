@@ -23,7 +23,7 @@ from .._xla.tracing import recording
 
 Names = tuple[str, ...]
 Function = Callable[[list[Array]], tuple[PyTree, Any]]
-Blocks = list[list[Array]]
+Jacobian = list[list[Array]]
 """A Jacobian, by output and then by input."""
 
 
@@ -117,7 +117,7 @@ def differentiate(
     }, aside
 
 
-def _forward(function: Function, inputs: list[Array]) -> tuple[Blocks, Any]:
+def _forward(function: Function, inputs: list[Array]) -> tuple[Jacobian, Any]:
     """The Jacobian's block for each output and input, from one direction per input number."""
     ends = np.cumsum([array.size for array in inputs])[:-1]
     units = np.split(np.eye(_size(inputs), dtype=inputs[0].dtype), ends, axis=1)
@@ -130,7 +130,7 @@ def _forward(function: Function, inputs: list[Array]) -> tuple[Blocks, Any]:
 
 
 @compiled(quick=True)
-def _by_input(slopes: list[Array], shapes: tuple[tuple[int, ...], ...]) -> Blocks:
+def _by_input(slopes: list[Array], shapes: tuple[tuple[int, ...], ...]) -> Jacobian:
     """Share out each output's slopes, of which there is one for each number in the inputs."""
     ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
     return [
@@ -142,7 +142,7 @@ def _by_input(slopes: list[Array], shapes: tuple[tuple[int, ...], ...]) -> Block
     ]
 
 
-def _reverse(function: Function, inputs: list[Array]) -> tuple[Blocks, Any]:
+def _reverse(function: Function, inputs: list[Array]) -> tuple[Jacobian, Any]:
     """The same blocks, from one direction per output number."""
     result, linear, aside = jax.linearize(function, inputs, has_aux=True)
 

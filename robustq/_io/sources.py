@@ -28,13 +28,13 @@ from .tables.reading import read_table
 from .tables.records import Options, Records, read_records, report, runs_newest_first
 from .text import suggestion
 
-Table = Mapping[str, Any]
+Section = Mapping[str, Any]
 
 FILE_KEYS = ("file", "column", "scale", *Options._fields)
 """The keys that say where a law's amounts come from."""
 
 
-def sample(table: Table, where: str, base: PathLike) -> Empirical:
+def sample(table: Section, where: str, base: PathLike) -> Empirical:
     """An `empirical` law, of `values` or of a column of a file."""
     if table.keys() & {"years", "count"}:
         return _simulated_years(table, where, base)
@@ -55,7 +55,7 @@ def sample(table: Table, where: str, base: PathLike) -> Empirical:
         return Empirical(values, weights)  # pyright: ignore[reportArgumentType]
 
 
-def events(table: Table, where: str, base: PathLike) -> Compound:
+def events(table: Section, where: str, base: PathLike) -> Compound:
     """A `compound` law, from a file with a loss and a rate for each event."""
     keys = ["kind", "rates", "dispersion", "cover", *FILE_KEYS]
     check_keys(table, keys, where, needed=["file", "rates"])
@@ -68,7 +68,7 @@ def events(table: Table, where: str, base: PathLike) -> Compound:
     return Compound(_covered(gross.severity, table, where), gross.count, gross.dispersion)
 
 
-def scipy_law(table: Table, where: str) -> AbstractDistribution:
+def scipy_law(table: Section, where: str) -> AbstractDistribution:
     """A distribution of `scipy.stats`. Nothing else can be named, and it is given only numbers."""
     from scipy import stats  # Slow to import, and needed only here.
 
@@ -99,7 +99,7 @@ def scipy_law(table: Table, where: str) -> AbstractDistribution:
         return as_distribution(frozen)
 
 
-def estimated_market(table: Table, where: str, base: PathLike) -> MultiAsset:
+def estimated_market(table: Section, where: str, base: PathLike) -> MultiAsset:
     """A `multi_asset` market, estimated from a file of `prices` or of `returns`."""
     source = "prices" if "prices" in table else "returns"
     needed = ["periods_per_year", "T", *(["r"] if source == "prices" else ["percent", "excess"])]
@@ -142,14 +142,14 @@ def blaming(where: str, part: type) -> Iterator[None]:
         raise ValueError(f"{where}: {str(error).removeprefix(f'{part.__name__}: ')}") from None
 
 
-def _number(table: Table, key: str, where: str, default: float | None = None) -> float:
+def _number(table: Section, key: str, where: str, default: float | None = None) -> float:
     value = table.get(key, default)
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
         raise ValueError(f"{where}.{key} must be one finite number, got {value!r:.80}")
     return value
 
 
-def _simulated_years(table: Table, where: str, base: PathLike) -> Empirical:
+def _simulated_years(table: Section, where: str, base: PathLike) -> Empirical:
     """A year's total, from a file with a row for each loss of `count` simulated years."""
     keys = ["kind", "years", "count", "cover", *FILE_KEYS]
     check_keys(table, keys, where, needed=["file", "years"])
@@ -168,7 +168,7 @@ def _simulated_years(table: Table, where: str, base: PathLike) -> Empirical:
         return Empirical.from_years(losses, years, count=count)  # pyright: ignore[reportArgumentType]
 
 
-def _grid(table: Table, where: str, base: PathLike) -> Empirical:
+def _grid(table: Section, where: str, base: PathLike) -> Empirical:
     """A law that another program computed, from a file of values and their probabilities."""
     if "file" not in table:
         raise ValueError(
@@ -181,7 +181,7 @@ def _grid(table: Table, where: str, base: PathLike) -> Empirical:
 
 
 def _amounts_and(
-    key: str, table: Table, where: str, base: PathLike
+    key: str, table: Section, where: str, base: PathLike
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scaled amounts, and the column that `key` names, in the rows that have both."""
     if not isinstance(table[key], str):
@@ -196,7 +196,7 @@ def _amounts_and(
     return scale * amounts, others
 
 
-def _covered(gross: AbstractDistribution, table: Table, where: str) -> Net:
+def _covered(gross: AbstractDistribution, table: Section, where: str) -> Net:
     """`gross` net of the table's `cover`."""
     cover, where = table["cover"], f"{where}.cover"
     if not isinstance(cover, Mapping):
@@ -207,7 +207,7 @@ def _covered(gross: AbstractDistribution, table: Table, where: str) -> Net:
         return Net(gross, **terms)
 
 
-def _listed_values(table: Table, where: str) -> Any:
+def _listed_values(table: Section, where: str) -> Any:
     for key in ("column", *Options._fields):
         if key in table:
             raise ValueError(f"{where}.{key} is for reading a file, but values are given")
@@ -220,7 +220,7 @@ def _listed_values(table: Table, where: str) -> Any:
     return values
 
 
-def _read(table: Table, others: list[str], where: str, base: PathLike) -> Records:
+def _read(table: Section, others: list[str], where: str, base: PathLike) -> Records:
     """The table's `column` and the `others` beside it, with the notes given as warnings."""
     path = _locate(table["file"], f"{where}.file", base)
     options = Options(**{key: table[key] for key in Options._fields if key in table})
@@ -234,7 +234,7 @@ def _read(table: Table, others: list[str], where: str, base: PathLike) -> Record
 
 
 def _weighted_rows(
-    table: Table, weights: Any, where: str, base: PathLike
+    table: Section, weights: Any, where: str, base: PathLike
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The values as `read_column` gives them, and the weight of each."""
     is_column = isinstance(weights, str)

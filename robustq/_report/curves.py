@@ -45,7 +45,7 @@ def payoff_table(solution: Solution) -> Vector:
     return np.asarray(wealth_at_score(solution, _SCORES), float)  # pyright: ignore[reportArgumentType]
 
 
-def payoff(table: Vector, index: "Index | None") -> Curve:
+def payoff(table: Vector, index: "MarketIndex | None") -> Curve:
     """Terminal wealth against the index at the horizon, or else against the market's percentile."""
     z = _SCORES[_SHOWN]
     return Curve(100 * ndtr(z) if index is None else index.level(index.horizon, z), table[_SHOWN])
@@ -87,7 +87,7 @@ def correlations(problem: Problem) -> tuple[float, float]:
     return 1.0, -1.0
 
 
-class Index(NamedTuple):
+class MarketIndex(NamedTuple):
     """The market's level, 100 today: the price of the stock, or of a fund with the stocks held.
 
     The fund keeps the strategy's mix. It gains `volatility` in log price for each unit of score.
@@ -97,7 +97,7 @@ class Index(NamedTuple):
     volatility: float  # Negative for a single stock that is sold short, whose fall is good news.
 
     @classmethod
-    def of(cls, market: AbstractMarket) -> "Index":
+    def of(cls, market: AbstractMarket) -> "MarketIndex":
         process = ScoreProcess(*map(np.asarray, _process(market)))  # pyright: ignore[reportArgumentType]
         exposures = np.asarray(process.exposures)
         sign = -1 if exposures.shape[1] == 1 and (exposures <= 0).all() else 1
@@ -125,7 +125,7 @@ class Index(NamedTuple):
         return float(now.past_interest), variance, float(self.process.kernel_deviation)
 
 
-def halfway(strategy: Strategy, index: Index) -> tuple[Curve, Curve] | None:
+def halfway(strategy: Strategy, index: MarketIndex) -> tuple[Curve, Curve] | None:
     """The net money in stocks and the portfolio's value, halfway to the horizon, by the index.
 
     None if the market offers no reward, as the pricing kernel then does not tell states apart.

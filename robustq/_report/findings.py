@@ -19,7 +19,7 @@ from .._solvers.verification import Verification, verify
 from .._trading.strategy import replicate
 from .._xla.cores import cores
 from . import curves
-from .curves import Curve, Index, TotalWealth, Vector
+from .curves import Curve, MarketIndex, TotalWealth, Vector
 from .moves import Move, moves
 from .sliders import Slider, sliders
 
@@ -137,7 +137,7 @@ def _answer(solution: Solution, total: TotalWealth) -> Answer | Status:
         return Status(int(solution.status))
     market, position, index, halfway = solution.problem.market, None, None, None
     if why_not_traded(market) is None:
-        strategy, index = replicate(solution), Index.of(market)
+        strategy, index = replicate(solution), MarketIndex.of(market)
         position, halfway = Position.of(strategy), curves.halfway(strategy, index)
     table = curves.payoff_table(solution)
     worth = float(solution.certainty_equivalent)

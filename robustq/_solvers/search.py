@@ -156,4 +156,6 @@ def _finish(
         status=status,
         problem=None,  # pyright: ignore[reportArgumentType]
         _curve=outcome.curve,
+        _tabulated_claim=None,
+        _searched_dependence=None,
     )

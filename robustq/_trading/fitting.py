@@ -11,7 +11,7 @@ from .concrete import library_of
 from .score import Scalar
 
 Edges = Float[Array, " panels+1"]
-Values = Float[Array, "order+2 panels"]  # At a panel's left end, Gauss nodes and right end.
+PanelValues = Float[Array, "order+2 panels"]  # At a panel's left end, Gauss nodes and right end.
 
 # A polynomial fits if it misses the ends of its panel by less than Q rises over this much of the
 # score. A panel is not cut below that width: what lies within it is a kink.
@@ -26,7 +26,7 @@ _INSET = 1e-9
 _RESOLVABLE = 1e4
 
 
-class Fit(NamedTuple):
+class Polynomials(NamedTuple):
     """The polynomials of a `Payoff`, and how well they fit."""
 
     coefficients: Float[Array, "order panels"]
@@ -43,13 +43,13 @@ class _Matrices(NamedTuple):
     slopes: np.ndarray  # To its derivative, at every node.
 
 
-def nodes_between(edges: Edges, order: int) -> Values:
+def nodes_between(edges: Edges, order: int) -> PanelValues:
     """The scores at which `fit` needs the payoff."""
     shares = ((_nodes(order, edges.dtype) + 1) / 2).astype(edges.dtype)
     return edges[None, :-1] + shares[:, None] * (edges[1:] - edges[:-1])[None]
 
 
-def fit(edges: Edges, values: Values, max_growth: Scalar | None = None) -> Fit:
+def fit(edges: Edges, values: PanelValues, max_growth: Scalar | None = None) -> Polynomials:
     """The polynomials through `values`, or through their logarithms where those fit better.
 
     Across a kink a polynomial overshoots, whereas a chord in logarithms has a growth rate that Q
@@ -89,7 +89,7 @@ def fit(edges: Edges, values: Values, max_growth: Scalar | None = None) -> Fit:
     in_logs = xp.where(takes_chord, positive & (rises[0] > 0), in_logs)
     constant_term = np.eye(order, 1, dtype=values.dtype)[None] * offsets
     coefficients = constant_term + xp.where(takes_chord[None, None], chords, polynomials)
-    return Fit(_chosen(coefficients, in_logs[None]), in_logs, misfit)
+    return Polynomials(_chosen(coefficients, in_logs[None]), in_logs, misfit)
 
 
 def _chosen(both: Array, in_logs: Array) -> Array:

@@ -35,7 +35,7 @@ _STENCIL = np.arange(-2, 4)
 _QUINTIC = np.linalg.inv(np.vander(_STENCIL))
 
 
-class Position(NamedTuple):
+class Portfolios(NamedTuple):
     """What the strategy is worth and holds on each path."""
 
     wealth: Vector
@@ -71,7 +71,7 @@ class Hedge(NamedTuple):
         """The terminal wealth at `scores`."""
         return np.asarray(self.exact.at(scores))  # pyright: ignore[reportArgumentType]
 
-    def position(self, now: MarketAtTime, scores: Vector) -> Position:
+    def position(self, now: MarketAtTime, scores: Vector) -> Portfolios:
         """Wealth and holdings, where `scores` is the part of the score that is known by `now`."""
         variance, discount = float(now.remaining_variance), float(now.discount)
         if variance > 0:
@@ -79,7 +79,7 @@ class Hedge(NamedTuple):
             level, slope = self._averages(means, math.sqrt(variance))
         else:  # Risk earns nothing from here on, so the payoff is already known.
             level, slope = self.payoff(scores), np.zeros_like(scores)
-        return Position(discount * level, discount * np.outer(now.exposure, slope))
+        return Portfolios(discount * level, discount * np.outer(now.exposure, slope))
 
     def _averages(self, means: Vector, deviation: float) -> tuple[Vector, Vector]:
         """`Payoff.average` at each of `means`, from a table if that is less work."""

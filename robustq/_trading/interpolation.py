@@ -16,7 +16,7 @@ from .._solvers.failure import isolated
 from .._solvers.solution import Solution, knots, wealth_at_score
 from .._solvers.status import Status
 from .concrete import constant, library_of, while_loop
-from .fitting import Edges, Values, fit, nodes_between
+from .fitting import Edges, PanelValues, fit, nodes_between
 from .payoff import Payoff
 from .score import Scalar
 
@@ -65,7 +65,7 @@ _FOR_MANY_KNOTS = _Resolution(order=4, width=1 / 32, growth=1.2, parts=8, spare_
 class _Refinement(NamedTuple):
     cuts: Float[Array, " spare_edges"]  # The edges added so far; the rest repeat the last edge.
     used: Int[Array, ""]  # How many there are.
-    values: Values  # On the panels that `cuts` make, once `done`.
+    values: PanelValues  # On the panels that `cuts` make, once `done`.
     done: Bool[Array, ""]
 
 
@@ -136,7 +136,7 @@ def _refine(
     return while_loop(lambda state: ~state.done, cut_worst, start)
 
 
-def _values(solution: Solution, outline: Outline, z: Values) -> Values:
+def _values(solution: Solution, outline: Outline, z: PanelValues) -> PanelValues:
     xp = library_of(z)
     succeeded = xp.asarray(solution.status) == Status.SUCCESS.value
     values = xp.where(succeeded, xp.asarray(wealth_at_score(solution, z)), 0)
@@ -165,7 +165,7 @@ def _limited_beyond_grid(
     return xp.where(changed, limited, values)
 
 
-def _overflowing(values: Values) -> Bool[Array, "order+2 panels"]:
+def _overflowing(values: PanelValues) -> Bool[Array, "order+2 panels"]:
     """Whether a value is NaN, or so large that sums and slopes of it could overflow."""
     return ~(values < float(np.finfo(values.dtype).max) ** 0.9)
 

@@ -30,7 +30,7 @@ _ROUNDINGS = 16
 _NEGLIGIBLE = 1e-8
 
 
-class Average(NamedTuple):
+class NormalMean(NamedTuple):
     """E Q(mean + deviation · N) for a standard normal N, and its slope in the mean."""
 
     level: Scalar
@@ -77,7 +77,7 @@ class Payoff(NamedTuple):
         left, right = self.edges[panel], self.edges[panel + 1]
         return self._on_panels(panel, 2 * (z - left) / (right - left) - 1)[0]
 
-    def average(self, mean: Scalar, deviation: Scalar) -> Average:
+    def average(self, mean: Scalar, deviation: Scalar) -> NormalMean:
         """The average about `mean`, of the part of the payoff that lies between the edges.
 
         Its slope is the average of dQ/dz, plus each jump times the density there. Both averages
@@ -103,7 +103,7 @@ class Payoff(NamedTuple):
         slope = xp.sum(mass * rate * rises) / unit
         slope += xp.sum(self.jumps * _density(self.edges - mean, deviation))
         # Q never falls, so a negative slope is rounding.
-        return Average(
+        return NormalMean(
             xp.sum(mass * values) / mass.sum(), xp.where(slope < 0, 0, slope) / mass.sum()
         )
 

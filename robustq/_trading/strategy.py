@@ -26,7 +26,7 @@ from .payoff import Payoff
 from .score import MarketAtTime, Scalar, ScoreProcess
 
 # A position is one vector: the wealth, the money in the bond, and then the money in each stock.
-Position = Float[Array, " stocks+2"]
+Amounts = Float[Array, " stocks+2"]
 _WEALTH, _BOND, _STOCKS = 0, 1, slice(2, None)
 
 # Enough states that a call's own cost is small beside theirs, and few enough to waste little.
@@ -106,7 +106,7 @@ class Strategy(eqx.Module):
         return self._evaluate(_position_at_wealth, _STOCKS, t, self._numbers("wealth", wealth))
 
     def _evaluate(
-        self, position: Callable[..., Position], part: int | slice, t: ArrayLike, state: Array
+        self, position: Callable[..., Amounts], part: int | slice, t: ArrayLike, state: Array
     ) -> Array:
         t = self._checked_time(t)
         try:
@@ -220,7 +220,7 @@ def _positions_today(inputs: _Inputs) -> Float[np.ndarray, "*batch stocks+2"] | 
 
 
 def _concrete_positions(
-    position: Callable[..., Position], inputs: _Inputs, times: np.ndarray, states: np.ndarray
+    position: Callable[..., Amounts], inputs: _Inputs, times: np.ndarray, states: np.ndarray
 ) -> Float[np.ndarray, "n *batch stocks+2"]:
     """`_positions` with the least wait: in NumPy, or else by code that serves every shape."""
     work = times.size * inputs.payoff.coefficients.size
@@ -235,7 +235,7 @@ def _concrete_positions(
 
 @compiled
 def _positions(
-    position: Callable[..., Position],
+    position: Callable[..., Amounts],
     inputs: _Inputs,
     times: Float[Array, " n"],
     states: Float[Array, " n"],
@@ -248,8 +248,8 @@ def _positions(
 
 
 def _checked_position(
-    position: Callable[..., Position], inputs: _Inputs, t: Scalar, state: Scalar
-) -> Position:
+    position: Callable[..., Amounts], inputs: _Inputs, t: Scalar, state: Scalar
+) -> Amounts:
     """`position` in one state; NaN if that is impossible, and after a failed solve."""
     xp = library_of(t)
     process, payoff, status, cost = inputs
@@ -263,7 +263,7 @@ def _checked_position(
 
 def _position_at_kernel(
     process: ScoreProcess, payoff: Payoff, now: MarketAtTime, rho: Scalar
-) -> Position:
+) -> Amounts:
     xp = library_of(rho)
     mean, deviation = process.risk_neutral_mean(now, xp.where(rho > 0, rho, 1)), _deviation(now)
     level, slope = payoff.average(mean, deviation)
@@ -273,11 +273,11 @@ def _position_at_kernel(
 
 def _position_at_wealth(
     _: ScoreProcess, payoff: Payoff, now: MarketAtTime, wealth: Scalar
-) -> Position:
+) -> Amounts:
     return _position(now, wealth, payoff.slope_at_level(wealth / now.discount, _deviation(now)))
 
 
-def _position(now: MarketAtTime, wealth: Scalar, slope: Scalar) -> Position:
+def _position(now: MarketAtTime, wealth: Scalar, slope: Scalar) -> Amounts:
     """Wealth moves by discount · `slope` per unit of the score, and the stocks must do likewise."""
     xp = library_of(slope)
     stocks = now.discount * slope * now.exposure

@@ -15,7 +15,7 @@ _SHARE_OF_LIMIT = 0.5
 _LEAST_KEPT = 32
 
 
-class Holder(Protocol):
+class Releasable(Protocol):
     """Something with an executable, which it can get again."""
 
     last_used: float
@@ -24,19 +24,19 @@ class Holder(Protocol):
         """Drop the executable."""
 
 
-_holders: weakref.WeakSet[Holder] = weakref.WeakSet()
+_loaded: weakref.WeakSet[Releasable] = weakref.WeakSet()
 _lock = threading.Lock()
 
 
-def make_room_for(holder: Holder) -> None:
-    """Note that `holder` takes an executable. If room is short, the least used half lose theirs."""
+def make_room_for(program: Releasable) -> None:
+    """Note that `program` takes an executable. If room is short, the older half lose theirs."""
     with _lock:
         if is_crowded():
-            by_last_use = sorted(_holders, key=lambda each: each.last_used)
+            by_last_use = sorted(_loaded, key=lambda each: each.last_used)
             for each in by_last_use[: -max(len(by_last_use) // 2, _LEAST_KEPT)]:
                 each.release()
-                _holders.discard(each)
-        _holders.add(holder)
+                _loaded.discard(each)
+        _loaded.add(program)
 
 
 def is_crowded() -> bool:

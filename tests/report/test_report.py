@@ -121,7 +121,7 @@ def test_total_wealth_of_two_normal_parts_is_normal(dependence):
 @pytest.mark.parametrize("theta", [0.25, -0.25])
 def test_the_pictures_are_drawn_against_the_stocks_own_price(theta):
     solution = rq.solve(BASE.replace(theta=theta))
-    strategy, index = rq.replicate(solution), curves.Index.of(solution.problem.market)
+    strategy, index = rq.replicate(solution), curves.MarketIndex.of(solution.problem.market)
 
     def kernel(t, price):
         noise = (np.log(price / 100) - (0.02 + 0.2 * theta - 0.2**2 / 2) * t) / 0.2

@@ -44,7 +44,7 @@ def test_random_problems(structure):
         ("exponential atoms stock leverage var", [900]),
     ],
 )
-def test_kinks_that_newtons_step_carries_to_and_fro(structure, seeds):
+def test_junctions_that_newtons_step_carries_to_and_fro(structure, seeds):
     for seed in seeds:
         assert_optimal(reliability.feasible(structure, seed))
 

@@ -24,7 +24,7 @@ def count_mappings():
 
 def test_mappings_stop_growing_and_answers_stay(tmp_path, monkeypatch):
     monkeypatch.setenv("ROBUSTQ_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(mappings, "_holders", weakref.WeakSet())
+    monkeypatch.setattr(mappings, "_loaded", weakref.WeakSet())
     monkeypatch.setattr(mappings, "_LEAST_KEPT", 2)
 
     def growth(factors):

@@ -23,9 +23,9 @@ from .coordinates import Coordinates, Vector
 from .fit import Fit
 from .levenberg_marquardt import levenberg_marquardt
 from .linear_model import LinearModel
-from .misfit import Misfit, Point
+from .misfit import Evaluation, Misfit
 from .optax_method import optax_method
-from .runs import Iterate, Run, run_side_by_side
+from .runs import Progress, Run, run_side_by_side
 from .starts import best_candidates, given_starts, is_finite
 
 # The default method takes about ten steps and an optax optimiser hundreds, which leaves it no time
@@ -92,7 +92,7 @@ def calibrate(
     coordinates = Coordinates.of(problem if has_scale else given[0], names)
     misfit = Misfit(problem, solver, observe, data, weights, coordinates)
 
-    def iterates_from(point: Point) -> Iterator[Iterate]:
+    def iterates_from(point: Evaluation) -> Iterator[Progress]:
         if point.failed:
             return iter(())
         if optimiser is None:
@@ -148,7 +148,7 @@ def _as_good(misfit: Misfit, loss: float, other: float) -> bool:
     return loss <= other * (1 + np.sqrt(misfit.eps)) + misfit.exact_loss
 
 
-def _simplest_equivalent(misfit: Misfit, point: Point, start: Vector) -> Point:
+def _simplest_equivalent(misfit: Misfit, point: Evaluation, start: Vector) -> Evaluation:
     """An equally good point that keeps the start's signs, and lies on any bound that it is near.
 
     Only |θ| matters, so a run may well cross over to -θ.
@@ -183,7 +183,7 @@ def _check_options(observe: Any, optimiser: Any, max_steps: Any) -> None:
         raise ValueError(f"max_steps must be a whole number, 1 or more, got {max_steps!r:.80}")
 
 
-def _raise_for_failure(first: Point, problem: Problem) -> None:
+def _raise_for_failure(first: Evaluation, problem: Problem) -> None:
     raise_for(Status(first.status), problem)
     raise ValueError(
         "at every start, observe's result or its derivative is NaN or overflows; check that each "

@@ -6,8 +6,8 @@ Not SciPy's `least_squares`: on 64 trial fits it found the best minimum in 56, a
 from collections.abc import Iterator
 
 from .linear_model import LinearModel
-from .misfit import Misfit, Point
-from .runs import Iterate
+from .misfit import Evaluation, Misfit
+from .runs import Progress
 
 # A step of so few standard errors changes no digit that the data support.
 _STANDARD_ERRORS_AT_MINIMUM = 1e-5
@@ -24,13 +24,13 @@ _LOSS_ERROR_EXPONENT = 0.75
 _CLEAR_MARGIN = 100
 
 
-def levenberg_marquardt(misfit: Misfit, point: Point) -> Iterator[Iterate]:
+def levenberg_marquardt(misfit: Misfit, point: Evaluation) -> Iterator[Progress]:
     """The iterates from `point`, each with a lower loss than the last."""
     damping = _FIRST_DAMPING
     while True:
         model = LinearModel(misfit, point)
         if model.is_minimum(misfit.solver_error, _STANDARD_ERRORS_AT_MINIMUM):
-            yield Iterate(point, point.loss, converged=True)
+            yield Progress(point, point.loss, converged=True)
             return
         loss_error = max(misfit.solver_error**2, misfit.eps**_LOSS_ERROR_EXPONENT * point.loss)
         damping = _lowered_until_clear(model, damping, loss_error)
@@ -39,7 +39,7 @@ def levenberg_marquardt(misfit: Misfit, point: Point) -> Iterator[Iterate]:
             target, predicted_fall = model.step(damping)
             if predicted_fall <= loss_error:
                 # No step helps: a minimum, often on a kink, unless failed solves bar the way.
-                yield Iterate(point, point.loss, converged=not last_trial_failed)
+                yield Progress(point, point.loss, converged=not last_trial_failed)
                 return
             trial = misfit(target)
             if (point.loss - trial.loss) / predicted_fall < _GAIN_FOR_CORRECTION:
@@ -51,7 +51,7 @@ def levenberg_marquardt(misfit: Misfit, point: Point) -> Iterator[Iterate]:
                 break
             damping = max(damping, _LEAST_DAMPING) * growth
             growth, last_trial_failed = 2 * growth, trial.failed
-        yield Iterate(point, point.loss, converged=False)
+        yield Progress(point, point.loss, converged=False)
         point, damping = trial, _damping_after_step(damping, gain)
 
 

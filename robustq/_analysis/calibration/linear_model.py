@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 from scipy.optimize import lsq_linear
 
 from .coordinates import Order, Vector
-from .misfit import Misfit, Point
+from .misfit import Evaluation, Misfit
 
 # A column of the Jacobian is right to about eps^0.45 of its own size (1e-7 in float64), and to
 # eps^0.58 (1e-9) of the observations' size. Both leave a margin over the solver's usual error.
@@ -22,7 +22,7 @@ _LEAST_HIDDEN_SHARE, _MOST_HIDDEN_SHARE, _HIDDEN_SHARE_PER_ERROR = 1e-6, 0.03, 1
 class LinearModel:
     """The Jacobian J, by its SVD, without the directions in which it is below its own error."""
 
-    def __init__(self, misfit: Misfit, point: Point) -> None:
+    def __init__(self, misfit: Misfit, point: Evaluation) -> None:
         self._point, self._coordinates = point, misfit.coordinates
         self._radius = self._coordinates.trust_radius(point.vector)
         observed_size = misfit.data_norm + point.loss**0.5
@@ -45,7 +45,7 @@ class LinearModel:
         """The number of directions that the data determine."""
         return self._singular_values.size
 
-    def step(self, damping: float, through: Point | None = None) -> tuple[Vector, float]:
+    def step(self, damping: float, through: Evaluation | None = None) -> tuple[Vector, float]:
         """Where the damped Gauss-Newton step leads, and the fall in the loss that it predicts.
 
         The step d minimises |r + J d|² + `damping` · |J|² · |d / radius|², within the domain and

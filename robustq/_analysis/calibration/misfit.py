@@ -25,7 +25,7 @@ Observations = Float[np.ndarray, " observations"]
 _SOLVER_ERROR_EXPONENT = 0.7
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """The model at one `vector` of coordinates.
 
     `residuals` and `jacobian` have a row for each observation with a weight above 0, scaled so that
@@ -77,7 +77,7 @@ class Misfit:
         self.solver_error = self.eps**_SOLVER_ERROR_EXPONENT * self.data_norm
         self.exact_loss = (2 * self.solver_error) ** 2
 
-    def __call__(self, vector: Vector) -> Point:
+    def __call__(self, vector: Vector) -> Evaluation:
         with np.errstate(over="ignore", invalid="ignore"):
             values = self.coordinates.by_name(self.coordinates.values(vector).astype(self.dtype))
             with self.precision():
@@ -94,7 +94,7 @@ class Misfit:
             )
             usable = status == Status.SUCCESS and np.isfinite(jacobian).all()
             loss = float(residuals @ residuals) if usable else np.nan
-        return Point(vector, fitted, residuals, jacobian, loss, status)
+        return Evaluation(vector, fitted, residuals, jacobian, loss, status)
 
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         """The caller's float64 setting, which another thread does not inherit."""

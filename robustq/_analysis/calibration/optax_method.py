@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from .coordinates import Vector
 from .linear_model import LinearModel
-from .misfit import Misfit, Point
-from .runs import Iterate
+from .misfit import Evaluation, Misfit
+from .runs import Progress
 
 # A first-order method closes in slowly, so it may stop 100 times further off than the default one.
 _STANDARD_ERRORS_AT_MINIMUM, _SOLVER_ERRORS_AT_MINIMUM = 1e-3, 100
@@ -26,14 +26,14 @@ class _LineSearchError(Exception):
     """The optimiser asks for the loss at points of its own."""
 
 
-def optax_method(misfit: Misfit, point: Point, optimiser: Any) -> Iterator[Iterate]:
+def optax_method(misfit: Misfit, point: Evaluation, optimiser: Any) -> Iterator[Progress]:
     """The optimiser's iterates from `point`, each projected back into the domain."""
     best, update = point, _compiled_update(optimiser)
     with _for_optax(misfit):
         state = optimiser.init(jnp.asarray(point.vector, misfit.dtype))
     while True:
         converged = point is best and _is_minimum(misfit, point)
-        yield Iterate(best, point.loss, converged)
+        yield Progress(best, point.loss, converged)
         if converged:
             return
         with _for_optax(misfit):
@@ -55,7 +55,7 @@ def optax_method(misfit: Misfit, point: Point, optimiser: Any) -> Iterator[Itera
         best = point if point.loss <= best.loss else best
 
 
-def _is_minimum(misfit: Misfit, point: Point) -> bool:
+def _is_minimum(misfit: Misfit, point: Evaluation) -> bool:
     tolerance = _SOLVER_ERRORS_AT_MINIMUM * misfit.solver_error
     return LinearModel(misfit, point).is_minimum(tolerance, _STANDARD_ERRORS_AT_MINIMUM)
 
@@ -86,7 +86,7 @@ def _compiled_update(optimiser: Any) -> Callable[..., Any]:
     return jax.jit(functools.partial(_update, optimiser, no_loss))
 
 
-def _gradient(misfit: Misfit, point: Point) -> Vector:
+def _gradient(misfit: Misfit, point: Evaluation) -> Vector:
     """The gradient of the loss, without the parts that push against a bound."""
     gradient, coordinates = 2 * point.residuals @ point.jacobian, misfit.coordinates
     at_bound = np.where(

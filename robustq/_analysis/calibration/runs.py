@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import NamedTuple
 
-from .misfit import Point
+from .misfit import Evaluation
 
 
-class Iterate(NamedTuple):
+class Progress(NamedTuple):
     """What a method yields before each step and after the last.
 
     Attributes:
@@ -17,7 +17,7 @@ class Iterate(NamedTuple):
         converged: Whether `best` is a minimum.
     """
 
-    best: Point
+    best: Evaluation
     loss: float
     converged: bool
 
@@ -26,12 +26,12 @@ class Iterate(NamedTuple):
 class Run:
     """The latest iterate from one start, and the losses on the way there."""
 
-    last: Iterate
+    last: Progress
     history: list[float]
 
 
 def run_side_by_side(
-    methods: list[Iterator[Iterate]], exact_loss: float, pool: Executor
+    methods: list[Iterator[Progress]], exact_loss: float, pool: Executor
 ) -> list[Run | None]:
     """Advance every method a step at a time, until all end. One that yields nothing gives None.
 

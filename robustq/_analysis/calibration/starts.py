@@ -12,7 +12,7 @@ from ..._model.problem import Problem
 from ..sensitivities import Names
 from .coordinates import Coordinates, Vector
 from .linear_model import LinearModel
-from .misfit import Misfit, Point
+from .misfit import Evaluation, Misfit
 
 MAX_STARTS = 1000
 """Far more than a fit of a few parameters needs; a greater number is likelier a slip."""
@@ -64,14 +64,14 @@ def _listed_starts(problem: Problem, names: Names, starts: Any) -> list[Problem]
     return [paths.replace(problem, start) for start in starts]
 
 
-def best_candidates(misfit: Misfit, around: Vector, count: int, pool: Executor) -> list[Point]:
+def best_candidates(misfit: Misfit, around: Vector, count: int, pool: Executor) -> list[Evaluation]:
     """The best `count` of many points spread `around` the first start.
 
     Those where the data determine most parameters come first. Where the payoff is wholly flat, as
     it is for a small θ, the loss is low but gives no direction.
     """
 
-    def ranking(point: Point) -> tuple[float, float]:
+    def ranking(point: Evaluation) -> tuple[float, float]:
         return (np.inf, 0) if point.failed else (-LinearModel(misfit, point).rank, point.loss)
 
     if count == 0:

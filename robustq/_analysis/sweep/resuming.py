@@ -23,7 +23,7 @@ _ERROR_PER_RESIDUAL = 10
 # Machines and versions agree to over 40% of the digits: six in float64, and three in float32.
 _ROUNDING_EXPONENT = 0.4
 
-Results = dict[str, np.ndarray]
+ByVariable = dict[str, np.ndarray]
 
 
 def open_store(
@@ -82,7 +82,7 @@ def check_stored_results(
         )
 
 
-def _sample(store: Store, chunks: Chunks) -> tuple[list[int], Results]:
+def _sample(store: Store, chunks: Chunks) -> tuple[list[int], ByVariable]:
     """The numbers and results of members drawn evenly from the finished chunks."""
     random = np.random.default_rng(0)
     finished = [chunk for chunk in chunks.numbers() if store.read(chunks.region(chunk))]
@@ -99,7 +99,7 @@ def _sample(store: Store, chunks: Chunks) -> tuple[list[int], Results]:
     return numbers, {name: np.concatenate([sample[name] for sample in samples]) for name in names}
 
 
-def _have_changed(stored: Results, fresh: Results, eps: float) -> np.ndarray:
+def _have_changed(stored: ByVariable, fresh: ByVariable, eps: float) -> np.ndarray:
     """For each member, whether it differs by more than another machine or version could explain."""
     # A newer solver may well converge where an older one did not.
     changed = (stored["status"] != fresh["status"]) & (stored["status"] != Status.NOT_CONVERGED)

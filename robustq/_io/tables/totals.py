@@ -37,7 +37,7 @@ _EXACT = 1e-12  # A row that nothing marks as a total must be the sum to the las
 _NESTED_TOTALS = 100  # A total may cover this many subtotals.
 _COARSEST_STEPS = 30  # Numbers that are all n-ths of the last, up to this n, add up by chance.
 
-Values = Float[np.ndarray, "rows columns"]
+Numbers = Float[np.ndarray, "rows columns"]
 
 
 class Label(NamedTuple):
@@ -72,7 +72,7 @@ def without_labels(body: Body, name: str, labels: dict[int, Label]) -> list[Cell
 
 
 def summary_rows(
-    body: Body, labels: dict[int, Label], names: list[str], values: Values
+    body: Body, labels: dict[int, Label], names: list[str], values: Numbers
 ) -> list[int]:
     """The rows to leave out of `values`, the columns `names`. Any in doubt get a note."""
     keys = _key_columns(body, labels, names)
@@ -96,7 +96,7 @@ def summary_rows(
 def _labelled_summaries(
     body: Body,
     labels: dict[int, Label],
-    values: Values,
+    values: Numbers,
     terms: dict[int, int],
     keys: dict[str, Sequence[Cell]],
 ) -> list[int]:
@@ -144,7 +144,7 @@ def _labelled_summaries(
     return dropped
 
 
-def _is_closing_summary(text: str, row: int, values: Values, dropped: list[int]) -> bool:
+def _is_closing_summary(text: str, row: int, values: Numbers, dropped: list[int]) -> bool:
     """Whether a labelled row at the end is a statistic, follows a summary, or is nearly the sum."""
     above = np.nansum(np.delete(values[:row], dropped, axis=0), axis=0)
     is_near = row > 1 and np.isclose(above, values[row], rtol=_COARSELY_ROUNDED, atol=0).any()
@@ -177,7 +177,7 @@ def _key_columns(
     return keys
 
 
-def _terms_summed(values: Values, candidates: list[int]) -> dict[int, int]:
+def _terms_summed(values: Numbers, candidates: list[int]) -> dict[int, int]:
     """For each candidate that is a sum in some column, how many rows it is the sum of.
 
     It may sum the rows since the start or an earlier sum, those up to the next candidate (a pivot
@@ -210,7 +210,7 @@ def _terms_summed(values: Values, candidates: list[int]) -> dict[int, int]:
     return terms
 
 
-def _unmarked_total(body: Body, values: Values) -> list[int]:
+def _unmarked_total(body: Body, values: Numbers) -> list[int]:
     """The last row, if it is a total with no label, as a spreadsheet's AutoSum leaves it."""
     if len(values) < 3:
         return []
@@ -237,7 +237,7 @@ def _unmarked_total(body: Body, values: Values) -> list[int]:
     return []
 
 
-def _are_round(values: Values) -> bool:
+def _are_round(values: Numbers) -> bool:
     """Whether each column is in steps so coarse, like 10, 20, 30, 60, that a sum may be chance."""
     shares = np.nan_to_num(values) / values[-1]
     fits = [

@@ -17,7 +17,7 @@ from .base import AbstractCases, Breaks, ByCase, Conditional, Pieces, Vector
 from .correlation import STEEP_CORRELATION, Correlation, rule_for
 from .moments import smooth_moments
 from .rule import AbstractRule, Tilts
-from .table import Table
+from .table import MomentTable
 
 FEW_BREAKS = 48
 """For a claim with no more breaks than these, knowing that V is smooth saves little."""
@@ -79,7 +79,7 @@ class SmoothCases(AbstractCases):
     correlations: ByCase
     deviations: ByCase
     rule: AbstractRule | None
-    moments: Table | None  # For an exponential utility, in place of the rule.
+    moments: MomentTable | None  # For an exponential utility, in place of the rule.
 
     def breaks(self) -> Breaks:
         """V has none. These are the farthest states in which it crosses one of the claim's.

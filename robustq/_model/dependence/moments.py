@@ -16,7 +16,7 @@ from ..._xla.fusion import LARGEST_ARRAY
 from .base import ByCase, Vector
 from .panels import Panels
 from .rule import AbstractRule
-from .table import InBothCases, Table
+from .table import InBothCases, MomentTable
 
 # The panels of the table. Jumps make the moments steeper than kinks do, and cost less a point.
 _PANELS_IF_SMOOTH, _PANELS = 12, 24
@@ -64,7 +64,7 @@ class Moments(eqx.Module):
     """The moments in both cases. Make one with `Moments.of`."""
 
     exact: _Exact
-    table: Table
+    table: MomentTable
     table_serves: Bool[Array, ""]
 
     @classmethod
@@ -80,7 +80,7 @@ class Moments(eqx.Module):
         exact = _Exact(rule, gammas, correlations, deviations)
         unused = (shares == 0) & (_unless_differentiated(shares) == 1)
 
-        def serves(table: Table) -> Bool[Array, ""]:
+        def serves(table: MomentTable) -> Bool[Array, ""]:
             return jnp.all((table.errors <= _TOLERANCE) | unused)
 
         table = _first_that_serves(exact, serves)
@@ -98,7 +98,7 @@ class Moments(eqx.Module):
 
 def smooth_moments(
     rule: AbstractRule, gammas: Float[Array, " terms"], correlations: ByCase, deviations: ByCase
-) -> Table:
+) -> MomentTable:
     """The table alone, for correlations that keep away from ±1. It is NaN if it is not accurate."""
     exact = _Exact(rule, gammas, correlations, deviations)
     table = _first_that_serves(exact, lambda table: jnp.all(table.errors <= _TOLERANCE))
@@ -107,18 +107,20 @@ def smooth_moments(
     return table._replace(coefficients=(jnp.where(is_accurate, constant_terms, jnp.nan), *others))
 
 
-def _first_that_serves(exact: _Exact, serves: Callable[[Table], Bool[Array, ""]]) -> Table:
+def _first_that_serves(
+    exact: _Exact, serves: Callable[[MomentTable], Bool[Array, ""]]
+) -> MomentTable:
     """A coarse table; or a fine one, if that is needed and worth its cost."""
     dtype = exact.gammas.dtype
     if isinstance(exact.rule, Panels):
-        return Table.of(exact.at, _PANELS_IF_SMOOTH, _PANELS_IF_SMOOTH, dtype)
+        return MomentTable.of(exact.at, _PANELS_IF_SMOOTH, _PANELS_IF_SMOOTH, dtype)
     if exact.rule.count_nodes() <= _MANY_BREAKS:
-        return Table.of(exact.at, _PANELS, _PANELS, dtype)
-    coarse = Table.of(exact.at, _PANELS, _FINE_PANELS, dtype)
+        return MomentTable.of(exact.at, _PANELS, _PANELS, dtype)
+    coarse = MomentTable.of(exact.at, _PANELS, _FINE_PANELS, dtype)
     return jax.lax.cond(
         unvmap_all(serves(coarse)),
         lambda: coarse,
-        lambda: Table.of(exact.in_batches, _FINE_PANELS, _FINE_PANELS, dtype),
+        lambda: MomentTable.of(exact.in_batches, _FINE_PANELS, _FINE_PANELS, dtype),
     )
 
 

@@ -21,7 +21,7 @@ _PANEL_SCALE = 6.0
 _ROUNDINGS = 100
 
 
-class Table(NamedTuple):
+class MomentTable(NamedTuple):
     """The series, which are level beyond the scores at which probabilities underflow."""
 
     coefficients: tuple[Float[Array, "2 terms places"], ...]  # From degree 0 up.
@@ -31,7 +31,7 @@ class Table(NamedTuple):
     @classmethod
     def of(
         cls, moments: Callable[[Vector], InBothCases], panels: int, places: int, dtype: np.dtype
-    ) -> "Table":
+    ) -> "MomentTable":
         """Tabulate `moments`. Tables with as many `places` have the same shape."""
         local = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
         even = (2 * np.arange(panels)[None] + 1 + local[:, None]) / panels - 1

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics import normal
 from ..part import POSITIVE, parameter
-from .base import AbstractScoreDistribution, Pair, Pieces, Scalar, Scores
+from .base import AbstractScoreDistribution, ByTail, PieceNumbers, Scalar, Scores
 
 
 class AbstractAmount(AbstractScoreDistribution):
@@ -20,18 +20,18 @@ class AbstractAmount(AbstractScoreDistribution):
     def log_quantile(self, z: Scores) -> Scores:
         """The logarithm of the quantile at Φ(z), for |z| up to `widest_score`."""
 
-    def log_at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def log_at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         reach = widest_score(z)
         inner = self.log_quantile(jnp.clip(z, -reach, reach))
         return jnp.where(jnp.isinf(z), jax.lax.stop_gradient(z), inner)
 
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         # A heavy tail can overflow at a finite score, and derivatives would turn that into NaN.
         ceiling = 0.8 * math.log(jnp.finfo(z.dtype).max)
         value = jnp.exp(jnp.minimum(self.log_at_score(z), ceiling))
         return jnp.where(z == jnp.inf, jnp.inf, value)
 
-    def ends_of_support(self) -> Pair:
+    def ends_of_support(self) -> ByTail:
         return 0.0, math.inf
 
 
@@ -65,7 +65,7 @@ class Weibull(AbstractAmount):
     def log_quantile(self, z: Scores) -> Scores:
         return jnp.log(self.scale) + jnp.log(_cumulative_hazard(z)) / self.shape
 
-    def tail_decay_rates(self) -> Pair:
+    def tail_decay_rates(self) -> ByTail:
         rate = jnp.where(self.shape < 1, 0, 1 / self.scale)
         return math.inf, jnp.where(self.shape > 1, jnp.inf, rate)
 
@@ -97,7 +97,7 @@ class Lomax(AbstractAmount):
         least = jnp.finfo(t.dtype).tiny
         return jnp.log(self.scale) + t + jnp.log(jnp.maximum(-jnp.expm1(-t), least))
 
-    def tail_decay_rates(self) -> Pair:
+    def tail_decay_rates(self) -> ByTail:
         return math.inf, 0.0
 
     def expected_value(self) -> Scalar:

@@ -20,9 +20,9 @@ from ..part import Part, alike
 from . import integration
 
 Scalar = Float[Array, ""]
-Pair = tuple[Scalar | float, Scalar | float]  # A float where it is known without computing.
+ByTail = tuple[Scalar | float, Scalar | float]  # A float where it is known without computing.
 Scores = Float[Array, "*shape"]
-Pieces = Int[Array, "*shape"] | None
+PieceNumbers = Int[Array, "*shape"] | None
 
 LAST_SCORE = 40.0
 """Beyond this score a probability is zero in float64."""
@@ -93,7 +93,7 @@ class AbstractDistribution(Part):
         """The scores Φ⁻¹(p), in rising order, at which the quantile jumps or has a kink."""
         return None
 
-    def tail_decay_rates(self) -> Pair:
+    def tail_decay_rates(self) -> ByTail:
         """How fast the lower and the upper tail fall, per unit of money.
 
         Returns:
@@ -107,13 +107,13 @@ class AbstractDistribution(Part):
         """
         return math.inf, math.inf
 
-    def ends_of_support(self) -> Pair:
+    def ends_of_support(self) -> ByTail:
         """The quantiles at 0 and 1, for laws that know them without building anything."""
         law, p = alike(self, [0.0, 1.0])
         ends = law.quantile(p)
         return ends[0], ends[1]
 
-    def trusted_scores(self) -> Pair:
+    def trusted_scores(self) -> ByTail:
         """The scores between which `at_score` is accurate; beyond them it may level off."""
         if type(self).at_score is not AbstractDistribution.at_score:
             return -math.inf, math.inf
@@ -135,7 +135,7 @@ class AbstractDistribution(Part):
         """`prepared`, or a finer table where that one is kept short for the solver's sake."""
         return self.prepared()
 
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         """The quantile at Φ(z). `piece`, the number of breaks below z, picks a side at a jump."""
         limits = jnp.finfo(z.dtype)
         breaks = self.breaks()
@@ -146,11 +146,13 @@ class AbstractDistribution(Part):
             z = jnp.clip(z, ends[piece] + margin, ends[piece + 1] - margin)
         return self.quantile(jnp.clip(normal.cdf(z), limits.tiny, 1 - limits.epsneg))
 
-    def at_both_ends(self, z: Scores, piece: Pieces, opposite: Pieces) -> tuple[Scores, Scores]:
+    def at_both_ends(
+        self, z: Scores, piece: PieceNumbers, opposite: PieceNumbers
+    ) -> tuple[Scores, Scores]:
         """`at_score` at z and at -z, for laws that can share work between the two."""
         return self.at_score(z, piece), self.at_score(-z, opposite)
 
-    def log_at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def log_at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         """The logarithm of `at_score`, for a positive law."""
         return jnp.log(jnp.maximum(self.at_score(z, piece), jnp.finfo(z.dtype).tiny))
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics import normal
 from ..part import FINITE, NONNEGATIVE, POSITIVE, Domain, Rule, alike, parameter
-from .base import AbstractScoreDistribution, Pair, Pieces, Scalar, Scores
+from .base import AbstractScoreDistribution, ByTail, PieceNumbers, Scalar, Scores
 
 # A score that stands for infinity: log Φ(-1000) is -500,000, which no sum notices.
 _FAR = 1e3
@@ -28,7 +28,7 @@ class Constant(AbstractScoreDistribution):
 
     value: Float[Array, ""] = parameter(FINITE)
 
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         return jnp.broadcast_to(self.value, z.shape)
 
     def is_stepwise(self) -> bool:
@@ -60,10 +60,12 @@ class Uniform(AbstractScoreDistribution):
         law, p = alike(self, p)
         return jnp.where((p >= 0) & (p <= 1), law.low + (law.high - law.low) * p, jnp.nan)
 
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         return self.low + (self.high - self.low) * normal.cdf(z)
 
-    def at_both_ends(self, z: Scores, piece: Pieces, opposite: Pieces) -> tuple[Scores, Scores]:
+    def at_both_ends(
+        self, z: Scores, piece: PieceNumbers, opposite: PieceNumbers
+    ) -> tuple[Scores, Scores]:
         below, above = normal.cdf_and_complement(z)
         return self.low + (self.high - self.low) * below, self.low + (self.high - self.low) * above
 
@@ -94,7 +96,7 @@ class TruncatedNormal(AbstractScoreDistribution):
     def rules(self) -> Iterator[Rule]:
         yield Rule(self.low <= self.high, "low must not exceed high, got low={low}, high={high}")
 
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         # In standard units. An infinite end becomes a far one, which keeps derivatives finite.
         ends = jnp.stack([self.low, self.high])
         finite = jnp.isfinite(ends)
@@ -112,7 +114,7 @@ class TruncatedNormal(AbstractScoreDistribution):
         value = jnp.where((value < self.low) | (z == -jnp.inf), self.low, value)
         return jnp.where((value > self.high) | (z == jnp.inf), self.high, value)
 
-    def ends_of_support(self) -> Pair:
+    def ends_of_support(self) -> ByTail:
         return self.low, self.high
 
 
@@ -134,12 +136,12 @@ class LogNormal(AbstractScoreDistribution):
     mu: Float[Array, ""] = parameter(FINITE)
     sigma: Float[Array, ""] = parameter(NONNEGATIVE)
 
-    def log_at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def log_at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         finite = jnp.isfinite(z)
         inner = self.mu + self.sigma * jnp.where(finite, z, 0)
         return jnp.where(finite | (self.sigma == 0), inner, jax.lax.stop_gradient(z))
 
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         return jnp.exp(self.log_at_score(z))
 
     def score_of(self, value: Float[Array, "*shape"]) -> Scores:
@@ -149,7 +151,7 @@ class LogNormal(AbstractScoreDistribution):
         sure = jnp.where(apart, jnp.where(distance > 0, jnp.inf, -jnp.inf), 0 * distance)
         return jnp.where(self.sigma > 0, distance / jnp.where(self.sigma > 0, self.sigma, 1), sure)
 
-    def tail_decay_rates(self) -> Pair:
+    def tail_decay_rates(self) -> ByTail:
         return math.inf, jnp.where(self.sigma > 0, 0, jnp.full_like(self.sigma, jnp.inf))
 
     def expected_value(self) -> Scalar:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from ..._numerics import normal
 from ..part import POSITIVE, parameter
 from .amounts import AbstractAmount, widest_score
-from .base import Pair, Scalar, Scores
+from .base import ByTail, Scalar, Scores
 
 # The table has a polynomial with so many terms on each of so many panels. That gives 1e-12, or
 # 1e-8 for a shape of 0.01 and for quantiles below 1e-100.
@@ -66,7 +66,7 @@ class Gamma(AbstractAmount):
     def log_quantile(self, z: Scores) -> Scores:
         return self.prepared().log_quantile(z)
 
-    def tail_decay_rates(self) -> Pair:
+    def tail_decay_rates(self) -> ByTail:
         return math.inf, 1 / self.scale
 
     def expected_value(self) -> Scalar:
@@ -89,7 +89,7 @@ class _GammaTable(AbstractAmount):
             total = total * local + entry
         return total
 
-    def tail_decay_rates(self) -> Pair:
+    def tail_decay_rates(self) -> ByTail:
         return self.law.tail_decay_rates()
 
     def expected_value(self) -> Scalar:

@@ -20,7 +20,7 @@ _NO_MEAN = 1 - 1e-4
 _TAIL_RATIO = 64
 
 
-class Nodes(NamedTuple):
+class WeightedValues(NamedTuple):
     """Values of a law in rising order, and the probability that each stands for."""
 
     values: Float[Array, "panels order"]
@@ -33,7 +33,7 @@ def probabilities_between(scores: Float[Array, " n+1"]) -> Float[Array, " n"]:
     return jnp.where(scores[:-1] > 0, above[:-1] - above[1:], below[1:] - below[:-1])
 
 
-def nodes(law: "AbstractDistribution", edges: Float[Array, " edges"], order: int) -> Nodes:
+def nodes(law: "AbstractDistribution", edges: Float[Array, " edges"], order: int) -> WeightedValues:
     """`order` Gauss nodes on each panel between the rising `edges` and a prepared law's breaks."""
     breaks, piece = law.breaks(), None
     if breaks is not None:
@@ -48,7 +48,7 @@ def nodes(law: "AbstractDistribution", edges: Float[Array, " edges"], order: int
     half_width = jnp.diff(edges)[:, None] / 2
     z = edges[:-1, None] + half_width * (places + 1)
     masses = half_width * weights * jnp.exp(normal.log_density(z))
-    return Nodes(law.at_score(z.ravel(), piece).reshape(z.shape), masses)
+    return WeightedValues(law.at_score(z.ravel(), piece).reshape(z.shape), masses)
 
 
 def mean(law: "AbstractDistribution") -> Float[Array, ""]:

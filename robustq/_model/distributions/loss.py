@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._numerics import normal
 from ..._xla.compiled import compiled
 from ..part import alike
-from .base import AbstractDistribution, Pair, Pieces, Scalar, Scores, for_probabilities
+from .base import AbstractDistribution, ByTail, PieceNumbers, Scalar, Scores, for_probabilities
 from .foreign import as_distribution, check_distribution
 from .steps import Steps
 
@@ -34,14 +34,14 @@ class Loss(AbstractDistribution):
     def expected_value(self) -> Scalar:
         return -self.amount.expected_value()
 
-    def tail_decay_rates(self) -> Pair:
+    def tail_decay_rates(self) -> ByTail:
         lower, upper = self.amount.tail_decay_rates()
         return upper, lower
 
-    def ends_of_support(self) -> Pair:
+    def ends_of_support(self) -> ByTail:
         return _mirrored(self.amount.ends_of_support())
 
-    def trusted_scores(self) -> Pair:
+    def trusted_scores(self) -> ByTail:
         return _mirrored(self.amount.trusted_scores())
 
     def prepared(self) -> AbstractDistribution:
@@ -54,10 +54,12 @@ class Loss(AbstractDistribution):
         breaks = self.amount.breaks()
         return None if breaks is None else -breaks[::-1]
 
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         return -self.amount.at_score(-z, self._mirrored_piece(piece))
 
-    def at_both_ends(self, z: Scores, piece: Pieces, opposite: Pieces) -> tuple[Scores, Scores]:
+    def at_both_ends(
+        self, z: Scores, piece: PieceNumbers, opposite: PieceNumbers
+    ) -> tuple[Scores, Scores]:
         pieces = self._mirrored_piece(opposite), self._mirrored_piece(piece)
         at_z, at_minus_z = self.amount.at_both_ends(z, *pieces)
         return -at_minus_z, -at_z
@@ -71,12 +73,12 @@ class Loss(AbstractDistribution):
     def is_stepwise(self) -> bool:
         return self.amount.is_stepwise()
 
-    def _mirrored_piece(self, piece: Pieces) -> Pieces:
+    def _mirrored_piece(self, piece: PieceNumbers) -> PieceNumbers:
         breaks = self.amount.breaks()
         return None if piece is None or breaks is None else breaks.size - piece
 
 
-def _mirrored(pair: Pair) -> Pair:
+def _mirrored(pair: ByTail) -> ByTail:
     return -pair[1], -pair[0]
 
 

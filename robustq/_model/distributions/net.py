@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..._numerics import normal
 from ..._xla.compiled import compiled
 from ..part import PROBABILITY, Domain, Rule, alike, parameter, with_fields
-from .base import AbstractDistribution, Pair, Pieces, Scores, is_never_negative
+from .base import AbstractDistribution, ByTail, PieceNumbers, Scores, is_never_negative
 from .foreign import NEGATIVE_AMOUNT, as_distribution, check_distribution
 from .steps import Steps
 
@@ -50,16 +50,16 @@ class Net(AbstractDistribution):
     def quantile(self, p: ArrayLike) -> Float[Array, "*shape"]:
         return _quantile(*alike(self, p))
 
-    def tail_decay_rates(self) -> Pair:
+    def tail_decay_rates(self) -> ByTail:
         bounded = self._has_unlimited_cover() | (self.share == 0)
         rate = self.gross.tail_decay_rates()[1] / jnp.where(bounded, 1, self.share)
         return math.inf, jnp.where(bounded, jnp.inf, rate)
 
-    def ends_of_support(self) -> Pair:
+    def ends_of_support(self) -> ByTail:
         ends = self._kept(jnp.array(self.gross.ends_of_support(), self.share.dtype))
         return ends[0], ends[1]
 
-    def trusted_scores(self) -> Pair:
+    def trusted_scores(self) -> ByTail:
         low, high = self.gross.trusted_scores()
         if isinstance(high, float) and high == math.inf:
             return low, high
@@ -118,7 +118,7 @@ class _PreparedNet(AbstractDistribution):
     def breaks(self) -> Float[Array, " breaks"]:
         return self.scores
 
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         gross_piece = None
         if piece is not None and self.net.gross.breaks() is not None:
             gross_piece = _without_kinks(piece, self.places)
@@ -127,13 +127,13 @@ class _PreparedNet(AbstractDistribution):
     def is_stepwise(self) -> bool:
         return self.net.gross.is_stepwise()
 
-    def tail_decay_rates(self) -> Pair:
+    def tail_decay_rates(self) -> ByTail:
         return self.net.tail_decay_rates()
 
-    def ends_of_support(self) -> Pair:
+    def ends_of_support(self) -> ByTail:
         return self.net.ends_of_support()
 
-    def trusted_scores(self) -> Pair:
+    def trusted_scores(self) -> ByTail:
         return self.net.trusted_scores()
 
 

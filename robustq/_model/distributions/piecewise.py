@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..part import Rule
-from .base import AbstractScoreDistribution, Pair, Pieces, Scores
+from .base import AbstractScoreDistribution, ByTail, PieceNumbers, Scores
 
 
 class PiecewiseLinear(AbstractScoreDistribution):
@@ -36,7 +36,7 @@ class PiecewiseLinear(AbstractScoreDistribution):
     def breaks(self) -> Float[Array, " breaks"]:
         return self.edges[1:-1]
 
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         inner = jnp.where(z < self.edges[0], self.edges[0], z)
         inner = jnp.where(z > self.edges[-1], self.edges[-1], inner)
         if piece is None:
@@ -44,11 +44,11 @@ class PiecewiseLinear(AbstractScoreDistribution):
         value = self.starts[piece] + self.slopes[piece] * (inner - self.edges[piece])
         return jnp.where(jnp.isinf(z), jnp.where(z < 0, self.ends[0], self.ends[1]), value)
 
-    def ends_of_support(self) -> Pair:
+    def ends_of_support(self) -> ByTail:
         return self.ends[0], self.ends[1]
 
-    def tail_decay_rates(self) -> Pair:
+    def tail_decay_rates(self) -> ByTail:
         return self.decay_rates[0], self.decay_rates[1]
 
-    def trusted_scores(self) -> Pair:
+    def trusted_scores(self) -> ByTail:
         return self.trusted[0], self.trusted[1]

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics import normal
 from ..part import FINITE, NONNEGATIVE, Rule, alike, parameter
-from .base import AbstractDistribution, Pair, Scalar, for_probabilities
+from .base import AbstractDistribution, ByTail, Scalar, for_probabilities
 from .loss_tables import grid_probabilities, yearly_totals
 from .steps import EvenSteps, Steps
 from .undefined import without_derivative
@@ -91,7 +91,7 @@ class Empirical(AbstractDistribution):
         law = alike(self, 0.0)[0]
         return jnp.average(law.values, weights=law.weights)
 
-    def ends_of_support(self) -> Pair:
+    def ends_of_support(self) -> ByTail:
         present = None if self.weights is None else self.weights > 0
         return (
             jnp.min(self.values, initial=jnp.inf, where=present),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..part import FINITE, Domain, Rule, parameter
-from .base import AbstractScoreDistribution, Pair, Pieces, Scores
+from .base import AbstractScoreDistribution, ByTail, PieceNumbers, Scores
 from .piecewise import PiecewiseLinear
 
 _ENDS = Domain("a number, inf or -inf", includes_low=True, includes_high=True, ranks=(1,))
@@ -51,16 +51,16 @@ class ScoreTable(AbstractScoreDistribution):
             self.scores, self.values[:-1], slopes, self.ends, self.decay_rates, trusted
         )
 
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         return self.prepared().at_score(z)
 
-    def ends_of_support(self) -> Pair:
+    def ends_of_support(self) -> ByTail:
         return self.ends[0], self.ends[1]
 
-    def tail_decay_rates(self) -> Pair:
+    def tail_decay_rates(self) -> ByTail:
         return self.decay_rates[0], self.decay_rates[1]
 
-    def trusted_scores(self) -> Pair:
+    def trusted_scores(self) -> ByTail:
         return (
             jnp.where(self.values[0] > self.ends[0], self.scores[0], -jnp.inf),
             jnp.where(self.values[-1] < self.ends[1], self.scores[-1], jnp.inf),

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._numerics import normal
-from .base import AbstractScoreDistribution, Pieces, Scalar, Scores
+from .base import AbstractScoreDistribution, PieceNumbers, Scalar, Scores
 from .integration import probabilities_between
 
 
@@ -17,7 +17,7 @@ class Steps(AbstractScoreDistribution):
     def breaks(self) -> Float[Array, " breaks"] | None:
         return self.scores if self.scores.size else None
 
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         if piece is None:
             # A step at -inf has no mass below it, so even z = -inf lies above it.
             piece = jnp.searchsorted(self.scores, jnp.maximum(z, jnp.finfo(z.dtype).min))

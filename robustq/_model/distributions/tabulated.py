@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics import normal
 from ..part import FINITE, PROBABILITY, Rule, alike, parameter, with_fields
-from .base import AbstractDistribution, Pieces, Scalar, Scores, for_probabilities
+from .base import AbstractDistribution, PieceNumbers, Scalar, Scores, for_probabilities
 from .scipy_interface import ScipyLaw, is_scipy_law
 
 # `from_scipy` stops at this score. Beyond it, 1 - p keeps fewer than four digits.
@@ -94,7 +94,7 @@ class Tabulated(AbstractDistribution):
     def breaks(self) -> Float[Array, " breaks"]:
         return normal.score(self.probabilities)
 
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         return self._interpolate(normal.cdf(z), piece)
 
     def expected_value(self) -> Scalar:
@@ -102,7 +102,7 @@ class Tabulated(AbstractDistribution):
         inner = jnp.sum(jnp.diff(p) * (values[:-1] + values[1:]) / 2)
         return p[0] * values[0] + inner + (1 - p[-1]) * values[-1]
 
-    def _interpolate(self, p: Array, piece: Pieces) -> Array:
+    def _interpolate(self, p: Array, piece: PieceNumbers) -> Array:
         if piece is None:
             piece = jnp.searchsorted(self.probabilities, p)
         left, right = jnp.maximum(piece - 1, 0), jnp.minimum(piece, self.values.size - 1)

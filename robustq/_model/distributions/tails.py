@@ -5,7 +5,14 @@ from jaxtyping import Array, Float
 
 from ..._numerics import normal
 from . import integration
-from .base import AbstractDistribution, AbstractScoreDistribution, Pair, Pieces, Scalar, Scores
+from .base import (
+    AbstractDistribution,
+    AbstractScoreDistribution,
+    ByTail,
+    PieceNumbers,
+    Scalar,
+    Scores,
+)
 
 # Probabilities that differ by fewer roundings than this are taken as equal, so that a level of k/n
 # meets the k-th of n atoms. The way through a score and back alone costs about z² roundings.
@@ -53,15 +60,15 @@ class _LowerTail(AbstractScoreDistribution):
             return self.end[None]
         return jnp.append(jnp.where(inner < self.end, inner, self.end), self.end)
 
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         inner = self.law.breaks()
         piece = None if piece is None or inner is None else jnp.minimum(piece, inner.size)
         in_tail = z < self.end
         return jnp.where(in_tail, self.law.at_score(jnp.where(in_tail, z, 0), piece), 0)
 
-    def ends_of_support(self) -> Pair:
+    def ends_of_support(self) -> ByTail:
         least, most = self.law.ends_of_support()
         return least, jnp.where(self.end == jnp.inf, most, jnp.zeros_like(self.end))
 
-    def trusted_scores(self) -> Pair:
+    def trusted_scores(self) -> ByTail:
         return self.law.trusted_scores()

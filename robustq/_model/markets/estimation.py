@@ -31,7 +31,7 @@ _QUIETEST_PERCENT = 0.5  # Every stock moves by more than this, in percent, in a
 _REDUNDANT_SHARE, _RISKLESS_VOLATILITY = 1e-6, 1e-10
 
 
-class Coefficients(NamedTuple):
+class Estimates(NamedTuple):
     """The first arguments of `MultiAsset`."""
 
     r: float
@@ -39,7 +39,7 @@ class Coefficients(NamedTuple):
     sigma: Float[np.ndarray, "stocks stocks"]
 
 
-def estimate_from_prices(prices: Any, periods_per_year: float, r: float) -> Coefficients:
+def estimate_from_prices(prices: Any, periods_per_year: float, r: float) -> Estimates:
     """The market behind `prices`. A return across missing rows counts for the time it spans."""
     frequency = checked_number("periods_per_year", periods_per_year, above=0)
     history = read_prices(prices, frequency)
@@ -55,7 +55,7 @@ def estimate_from_prices(prices: Any, periods_per_year: float, r: float) -> Coef
     log_prices = np.log(history.values[rows])
     b, sigma = _fit(np.diff(log_prices, axis=0), np.diff(rows) / frequency, history.names)
     _check_wandering(log_prices, history.names)
-    return Coefficients(_plausible_rate(checked_number("r", r), "r"), b, sigma)
+    return Estimates(_plausible_rate(checked_number("r", r), "r"), b, sigma)
 
 
 def estimate_from_returns(
@@ -65,7 +65,7 @@ def estimate_from_returns(
     excess: bool,
     r: float | None,
     riskless: Any,
-) -> Coefficients:
+) -> Estimates:
     """The market behind `returns`: the stocks earn over `r` what they earned over the bond."""
     frequency = checked_number("periods_per_year", periods_per_year, above=0)
     for name, flag in (("percent", percent), ("excess", excess)):
@@ -98,7 +98,7 @@ def estimate_from_returns(
     earned = float(np.log1p(bond[rows]).mean() * frequency)
     _plausible_rate(earned, "r" if riskless is None else "the mean of riskless")
     rate = earned if r is None else checked_number("r", r)
-    return Coefficients(rate, rate + premium, sigma)
+    return Estimates(rate, rate + premium, sigma)
 
 
 def _aligned(riskless: Frame, returns: Frame) -> Frame:

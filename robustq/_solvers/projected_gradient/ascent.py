@@ -140,7 +140,7 @@ def _step(
     else:
         change, q, sensitivity = meet_budget(blocks, budget, grid.price, grid.floor, lagrangian.cap)
 
-    # An average changes to first order as a kink slides, and so needs the whole step to be short.
+    # An average changes to first order as a junction slides, so the whole step must be short.
     weight = 1.0 if grid.log_growth is not None and grid.shares.size else _WEIGHT_OF_WHOLE_STEP
     weight_by_node = weight
     if grid.log_growth is not None:
@@ -173,8 +173,8 @@ def _step(
 def _is_quadratic(grid: Grid, step_length: Scalar) -> Bool[Array, ""]:
     """Whether to project the quadratic model, and take no Newton step after that.
 
-    Newton's step keeps each block's shape, so it can carry a kink to and fro across its place. The
-    quadratic model lets kinks slide. It is no first choice, as it is slow from far away.
+    Newton's step keeps each block's shape, so it can carry a junction to and fro across its place.
+    The quadratic model lets junctions slide. It is no first choice, as it is slow from far away.
     """
     return (step_length <= _LONGEST_QUADRATIC_STEP) & (grid.log_growth is not None)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ..._numerics.quadrature import Quadrature
 from ..grid import END_WEIGHT
 from ..quantile_problem import QuantileProblem
-from .kinks import OFFSETS
+from .junctions import OFFSETS
 
 DEFAULT_TOLERANCE = 1e-10
 MAX_NODES = 50_000_000
@@ -27,8 +27,8 @@ _USUAL_BOUNDARIES = 6
 _MOST_BOUNDARIES = 1024
 # Among dense breaks only a few, in the tails, lie in panels wide enough to matter.
 _BOUNDARIES_AMONG_DENSE_BREAKS = 128
-# Under a limit on leverage a flat can bring two kinks, and each break one more.
-_USUAL_KINKS, _MOST_KINKS = 3, 32
+# Under a limit on leverage a flat can bring two junctions, and each break one more.
+_USUAL_JUNCTIONS, _MOST_JUNCTIONS = 3, 32
 
 
 class Plan(NamedTuple):
@@ -38,7 +38,7 @@ class Plan(NamedTuple):
     panels: int  # Those of the base grid, before breaks and boundaries divide them.
     boundaries: int  # The places for edges on free boundaries.
     boundary_moves: int  # The most times that those edges are moved.
-    kinks: int  # How many are refined, of those where a ramp meets a flat or a bound.
+    junctions: int  # How many are refined, of those where a ramp meets a flat or a bound.
     adaptive: bool  # Whether the base edges move to where the error is. If not, they are fine.
     tolerance: float
     max_steps: int
@@ -59,11 +59,11 @@ class Plan(NamedTuple):
         return self.rule == _SIMPSON
 
     @property
-    def kink_edges(self) -> int:
-        return self.kinks * OFFSETS.size
+    def junction_edges(self) -> int:
+        return self.junctions * OFFSETS.size
 
     def count_nodes(self, problem: QuantileProblem) -> int:
-        extra_edges = self.boundaries + self.kink_edges + len(problem.averages)
+        extra_edges = self.boundaries + self.junction_edges + len(problem.averages)
         return (self.panels + extra_edges + problem.count_breaks()) * self.rule.size
 
 
@@ -76,7 +76,7 @@ def plan_for(
     # A flat around a break has two ends, and so has a ramp, or a stretch along a floor or a cap.
     stretches = sum(problem.rising_floors) + len(problem.caps) + len(problem.max_growths)
     spare = (_USUAL_BOUNDARIES + 2 * stretches) * math.ceil(resolution**0.5)
-    boundaries, moves, adaptive, kinks = 2 * breaks + spare, 2, False, 0
+    boundaries, moves, adaptive, junctions = 2 * breaks + spare, 2, False, 0
     if breaks > _MANY_BREAKS:
         rule, panels, boundaries, moves = _SIMPSON, 16_384, 0, 0
     elif breaks > _FEW_BREAKS:
@@ -84,19 +84,19 @@ def plan_for(
         boundaries = min(2 * breaks, _MOST_BOUNDARIES)
         if breaks > _DENSE_BREAKS and not _may_be_steep(problem):
             rule, boundaries, moves = _SIMPSON, _BOUNDARIES_AMONG_DENSE_BREAKS, 1
-    elif problem.max_growths:  # No edge lies exactly on a kink, so the grid must be fine.
+    elif problem.max_growths:  # No edge lies exactly on a junction, so the grid must be fine.
         rule, panels = Quadrature(3, end_weight), 256
     else:
         rule, panels, moves, adaptive = Quadrature(8, end_weight), 16, 32, True
         if problem.objective.smooths_breaks():  # V may turn at each, over a width of a third.
             panels = 48
     if problem.max_growths and moves:
-        kinks = min(_USUAL_KINKS + breaks, _MOST_KINKS)
+        junctions = min(_USUAL_JUNCTIONS + breaks, _MOST_JUNCTIONS)
     tolerance = tolerance or DEFAULT_TOLERANCE
     if problem.x.dtype != jnp.float64:
         tolerance = max(tolerance, _LEAST_TOLERANCE_IN_FLOAT32)
     panels = round(panels * resolution)
-    plan = Plan(rule, panels, boundaries, moves, kinks, adaptive, tolerance, max_steps)
+    plan = Plan(rule, panels, boundaries, moves, junctions, adaptive, tolerance, max_steps)
     if (nodes := plan.count_nodes(problem)) > MAX_NODES:
         raise ValueError(
             f"the grid would have {nodes:,} nodes, and the limit is {MAX_NODES:,}; "

@@ -1,10 +1,10 @@
 """The optimality conditions to first order, under a limit on leverage.
 
-Q is then made of *stretches*: flats, ramps, runs along a bound, and single free nodes. Where two
-stretches meet at a kink, the kink slides as either moves. The grid cannot show that, since it puts
-a kink on a node or in one gap. So each kink is given the curvature that it has in the continuous
-problem: if log Q on one side rises by d more than on the other, the kink moves by d over the
-difference of their slopes, and the states that it passes change sides with their gradient.
+Q is then made of *stretches*: flats, ramps, runs along a bound, and single free nodes. The junction
+of two stretches slides as either moves. The grid cannot show that, since it puts a junction on a
+node or in one gap. So each junction is given the curvature that it has in the continuous problem:
+if log Q on one side rises by d more than on the other, the junction moves by d over the difference
+of their slopes, and the states that it passes change sides with their gradient.
 
 The unknowns are the stretches' relative changes dq / q, and the equations are tridiagonal.
 """
@@ -36,10 +36,10 @@ class Ramps(NamedTuple):
 
     stretches: Labels
     blocks: Labels  # Stretches that the projection joined.
-    groups: Labels  # Stretches that kinks join.
+    groups: Labels  # Stretches that junctions join.
     is_ramp: LinkFlags
-    is_kink: LinkFlags
-    slope_change: PerLink  # Of log Q at a kink, per unit of z.
+    is_junction: LinkFlags
+    slope_change: PerLink  # Of log Q at a junction, per unit of z.
     on_bound: Bool[Array, " n"]
     contact: Labels  # The node at which each stretch is on a bound, if it is.
 
@@ -57,7 +57,7 @@ class Ramps(NamedTuple):
         below, above = below[:-1], above[1:]
 
         def gives_way_to(other: Labels) -> LinkFlags:
-            """A kink on a node is put in one of that node's links, and never in one on a bound."""
+            """A junction on a node is put in one of its links, and never in one on a bound."""
             beside = jnp.where(take(is_wide, other), take(kind, other), _FREE)
             is_tight = (kind == _FLAT) | (kind == _RAMP)
             return (is_tight & (beside == _ON_BOUND)) | ((kind == _RAMP) & (beside == _FLAT))
@@ -66,14 +66,14 @@ class Ramps(NamedTuple):
         inside = (kind == _FREE) & (sides[0] != sides[1]) & (jnp.maximum(*sides) < _FREE)
         lower = jnp.where(inside | gives_way_to(below), take(slope, below), slope)
         upper = jnp.where(inside | ~gives_way_to(below), take(slope, above), slope)
-        is_kink = is_wide & (inside | gives_way_to(below) | gives_way_to(above))
-        stretches = _runs(joined & ~is_kink)
+        is_junction = is_wide & (inside | gives_way_to(below) | gives_way_to(above))
+        stretches = _runs(joined & ~is_junction)
         return cls(
             stretches,
             optimum.last,
-            _runs(joined | is_kink),
+            _runs(joined | is_junction),
             is_ramp,
-            is_kink,
+            is_junction,
             # Where a ramp leaves a floor that is itself a ramp, the joint is as good as rigid.
             jnp.maximum(jnp.abs(upper - lower), limits.eps**0.5),
             on_bound,
@@ -88,7 +88,7 @@ class Ramps(NamedTuple):
         link = jnp.arange(q.size - 1, dtype=jnp.int32)
         wider_node = jnp.where(width[1:] > width[:-1], link + 1, link)
         density = jnp.abs(take(log_gradient, wider_node)) / take(width, wider_node)
-        kinks = jnp.where(self.is_kink, density / self.slope_change, 0)
+        junctions = jnp.where(self.is_junction, density / self.slope_change, 0)
         own = block_sum(log_curvature, self.stretches)
         # The gradient sums to zero over a stretch but for part of a node, which a tiny one lacks.
         own = jnp.maximum(own, 0.5 * block_sum(q * q * curvature, self.stretches))
@@ -98,9 +98,11 @@ class Ramps(NamedTuple):
         # derivative would be off by the width of a cell.
         multiplier = self._link_multipliers(log_gradient)
         at_node = take(log_gradient, wider_node)
-        counts = self.is_kink & (jnp.abs(at_node) > jnp.finfo(q.dtype).eps * jnp.abs(multiplier))
+        counts = self.is_junction & (
+            jnp.abs(at_node) > jnp.finfo(q.dtype).eps * jnp.abs(multiplier)
+        )
         share = jnp.where(counts, multiplier / jnp.where(counts, at_node, 1), 0)
-        return _System(self, q, log_curvature, own, kinks, movable, wider_node, share)
+        return _System(self, q, log_curvature, own, junctions, movable, wider_node, share)
 
     def _link_multipliers(self, log_gradient: Vector) -> PerLink:
         """The gradient summed over one side of each link, where no bound takes part of it."""
@@ -124,10 +126,10 @@ class _System(NamedTuple):
     q: Vector
     log_curvature: Vector  # Each node's.
     own: Vector  # Each stretch's curvature.
-    kinks: PerLink  # Each kink's.
+    junctions: PerLink  # Each junction's.
     movable: Bool[Array, " n"]
-    kink_node: Labels
-    kink_share: PerLink  # Of `kink_node`, that moves with the other side of the kink.
+    junction_node: Labels
+    junction_share: PerLink  # Of `junction_node`, that moves with the other side of the junction.
 
     def respond(self, forces: Columns) -> Columns:
         """The change in q for each column of changes in the gradient."""
@@ -152,7 +154,7 @@ class _System(NamedTuple):
         )
         in_use = jnp.arange(size, dtype=jnp.int32) <= row[-1]
         movable = in_use & take(self.movable, node)
-        above = jnp.where(in_use, take(jnp.append(self.kinks, 0), node), 0)
+        above = jnp.where(in_use, take(jnp.append(self.junctions, 0), node), 0)
         below = jnp.pad(above[:-1], (1, 0))
         diagonal = jnp.where(movable, take(self.own, node) + below + above, 1)
         lower, upper = (jnp.where(movable, -each / diagonal, 0) for each in (below, above))
@@ -160,8 +162,8 @@ class _System(NamedTuple):
         wanted = jnp.where(movable[:, None], free, take(pinned, node))
         levels = jax.lax.linalg.tridiagonal_solve(lower, jnp.ones_like(lower), upper, wanted)
         relative = take(levels, row)
-        shift = self.kink_share[:, None] * jnp.diff(relative, axis=0)
-        return self.q[:, None] * relative.at[self.kink_node].add(-shift)
+        shift = self.junction_share[:, None] * jnp.diff(relative, axis=0)
+        return self.q[:, None] * relative.at[self.junction_node].add(-shift)
 
 
 def nearest_wide_links(z: Vector) -> tuple[Labels, Labels]:

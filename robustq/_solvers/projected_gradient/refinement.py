@@ -16,7 +16,7 @@ from .averages import meet_averages
 from .blocks import Budget
 from .boundaries import Boundaries, Located, boundary_term, locate
 from .grid_errors import Edges, GridErrors, estimate_errors, impatience, largest_error_of_a_boundary
-from .kinks import edges_about_kinks
+from .junctions import edges_about_junctions
 from .lagrangian import Lagrangian, net_price
 from .plan import Plan
 
@@ -39,11 +39,11 @@ class Layout(NamedTuple):
 
     base: Edges
     boundaries: Boundaries
-    kinks: Float[Array, " kink_edges"]
+    junctions: Float[Array, " junction_edges"]
     jumps: PerAverage  # Those of the cheapest feasible payoff.
 
     def edges(self) -> Float[Array, " edges"]:
-        return jnp.concatenate([self.boundaries.z, self.base, self.kinks, self.jumps])
+        return jnp.concatenate([self.boundaries.z, self.base, self.junctions, self.jumps])
 
     def grid(self, problem: QuantileProblem, rule: Quadrature) -> Grid:
         return build(problem, rule, self.edges())
@@ -123,11 +123,11 @@ def refine(
 
     span = first_span(problem, margin=0 if plan.adaptive else _FINE_GRID_MARGIN)
     base = edges_across(span, plan.panels)
-    boundaries, kinks = (
+    boundaries, junctions = (
         Boundaries.none(plan.boundaries, base[-1]),
-        jnp.full(plan.kink_edges, base[-1]),
+        jnp.full(plan.junction_edges, base[-1]),
     )
-    layout = Layout(base, boundaries, kinks, jnp.clip(jumps, *span))
+    layout = Layout(base, boundaries, junctions, jnp.clip(jumps, *span))
     blank, zero, no = (
         jnp.zeros(plan.count_nodes(problem), dtype),
         jnp.zeros((), dtype),
@@ -180,10 +180,12 @@ def _judge(
         # A flat that has come to end on a floor needs a solve with its boundary term.
         same_terms = boundaries.ends_on_floor.sum() == layout.boundaries.ends_on_floor.sum()
         offset += jnp.where(same_terms, 0, _ROUGHLY_PLACED)
-    kinks = layout.kinks
-    if plan.kinks:
-        kinks, kink_error = edges_about_kinks(grid, plan.rule, optimum, problem.cap, plan.kinks)
-        offset, misplacement = jnp.maximum(offset, kink_error), misplacement + kink_error
+    junctions = layout.junctions
+    if plan.junctions:
+        junctions, junction_error = edges_about_junctions(
+            grid, plan.rule, optimum, problem.cap, plan.junctions
+        )
+        offset, misplacement = jnp.maximum(offset, junction_error), misplacement + junction_error
     # Two flats that all but touch may part on one grid and join on the next, for ever. So as grids
     # go by, boundaries need be placed less exactly, and the first grid that is good enough stands.
     enough = jnp.minimum(
@@ -199,11 +201,11 @@ def _judge(
         lambda: GridErrors(zero, zero, layout.base, jnp.asarray(False)),
     )
     boundaries = boundaries._replace(z=jnp.where(boundaries.used, boundaries.z, errors.edges[-1]))
-    kinks = jnp.clip(kinks, errors.edges[0], errors.edges[-1])
+    junctions = jnp.clip(junctions, errors.edges[0], errors.edges[-1])
     errors = errors._replace(
         quadrature=errors.quadrature + misplacement, changed=errors.changed | ~placed
     )
-    return Layout(errors.edges, boundaries, kinks, layout.jumps), errors
+    return Layout(errors.edges, boundaries, junctions, layout.jumps), errors
 
 
 def _located(

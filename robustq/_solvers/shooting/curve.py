@@ -10,9 +10,9 @@ from ..solution import AbstractCurve, Scalar
 from .flats import NO_BOUND, ON_CAP
 from .free_curve import free_curve, is_between_bounds
 from .integrator import STAGES, stages_between
-from .multiplier import LOG_UNDERFLOW, Optimum
+from .multiplier import LOG_UNDERFLOW, CurveWithFlats
 from .results import finite_or_zero, slack_rise
-from .system import HUGE, MAX_LOG_RATIO, Coefficients, System, Vector, higher
+from .system import HUGE, MAX_LOG_RATIO, RightHandSide, System, Vector, higher
 
 # No probability in float64 has a score beyond this.
 _FARTHEST_SCORE = 38.5
@@ -22,7 +22,7 @@ class ShootingCurve(AbstractCurve):
     """Q, from its multiplier and its flats. Between the flats the free curve is solved for anew."""
 
     system: System
-    optimum: Optimum
+    optimum: CurveWithFlats
     typical_wealth: Scalar
 
     def knots(self) -> Float[Array, " knots"]:
@@ -59,7 +59,7 @@ class ShootingCurve(AbstractCurve):
         slack = jnp.where(from_the_end, -part - after[step], part + before[step])
         return jnp.where(on_flat, slack, 0)
 
-    def _free_curve(self, coefficients: Coefficients) -> Vector:
+    def _free_curve(self, coefficients: RightHandSide) -> Vector:
         """The free curve, clipped to its bounds, with its derivatives."""
         log_multiplier = self.optimum.log_multiplier
         free = free_curve(*constant((coefficients, log_multiplier, self.typical_wealth)))

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 from ..._numerics.roots import bracketed_newton
 from ..solution import Scalar
 from .bracket import downward_target, least_change
-from .system import Coefficients, Vector
+from .system import RightHandSide, Vector
 
 Flags = Bool[Array, " n"]
 
@@ -14,7 +14,7 @@ Flags = Bool[Array, " n"]
 _NEARLY_ZERO = 1e-8
 
 
-def free_curve(coefficients: Coefficients, log_multiplier: Scalar, guess: Scalar) -> Vector:
+def free_curve(coefficients: RightHandSide, log_multiplier: Scalar, guess: Scalar) -> Vector:
     """The free curve, clipped to its bounds. It is not differentiable.
 
     The search tries the lower bound first, and then that plus a positive `guess` of wealth.
@@ -36,7 +36,7 @@ def free_curve(coefficients: Coefficients, log_multiplier: Scalar, guess: Scalar
     return bracketed_newton(propose, jnp.where(log_multiplier == -jnp.inf, cap, least))
 
 
-def is_between_bounds(free: Vector, coefficients: Coefficients) -> Flags:
+def is_between_bounds(free: Vector, coefficients: RightHandSide) -> Flags:
     """Where no bound holds the `free` curve, and it can be told apart from the pole of V_x."""
     least = jnp.maximum(coefficients.least, coefficients.integrand.least_wealth)
     return (free > least) & (free < coefficients.cap)

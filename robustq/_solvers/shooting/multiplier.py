@@ -88,7 +88,7 @@ class FirstGuess(NamedTuple):
         return cls(log_multiplier, wealth, wealth + _RISK_TOLERANCE_IN_UNIT * risk_tolerance)
 
 
-class Optimum(NamedTuple):
+class CurveWithFlats(NamedTuple):
     """The optimal Q for one λ: the free curve of that λ, but for these flats."""
 
     log_multiplier: Scalar
@@ -99,7 +99,7 @@ class Optimum(NamedTuple):
 class _Searching(NamedTuple):
     bracket: Bracket  # For log λ.
     step_limit: Scalar
-    optimum: Optimum  # For the last λ that was tried.
+    optimum: CurveWithFlats  # For the last λ that was tried.
     success: Flag
     done: Flag
     trials: Index
@@ -115,7 +115,7 @@ class MultiplierSearch(NamedTuple):
 
     def optimum(
         self, given: Scalar | None, tolerance: float, max_trials: Index
-    ) -> tuple[Optimum, Flag, Index]:
+    ) -> tuple[CurveWithFlats, Flag, Index]:
         """The optimum for the budget or for a `given` log λ, its success, and the trials it took.
 
         This is Newton's method for log(cost above the floors / surplus) = 0, in log λ.
@@ -145,7 +145,7 @@ class MultiplierSearch(NamedTuple):
             return _Searching(
                 bracket=bracket._replace(point=jnp.where(closed, bracket.high, bracket.point)),
                 step_limit=step_limit,
-                optimum=Optimum(log_multiplier, flats, along.edges),
+                optimum=CurveWithFlats(log_multiplier, flats, along.edges),
                 success=found & along.success,
                 done=done | jnp.isinf(log_multiplier) | (given is not None),
                 trials=state.trials + 1,
@@ -157,7 +157,7 @@ class MultiplierSearch(NamedTuple):
         first = _Searching(
             bracket=Bracket(jnp.full_like(start, -HUGE), start, jnp.full_like(start, HUGE)),
             step_limit=jnp.full_like(start, _FIRST_STEP_LIMIT),
-            optimum=Optimum(start, flats, edges),
+            optimum=CurveWithFlats(start, flats, edges),
             success=self.affordability.feasible & ~jnp.isnan(start),
             done=jnp.array(False),
             trials=jnp.array(0),

@@ -20,8 +20,8 @@ from ..solution import Scalar
 from .flats import NO_BOUND, ON_CAP, ON_FLOOR, Flats
 from .free_curve import free_curve, is_between_bounds
 from .integrator import stages_between
-from .multiplier import Affordability, FirstGuess, Optimum
-from .system import MAX_LOG_RATIO, Coefficients, Flag, System, Vector, higher
+from .multiplier import Affordability, CurveWithFlats, FirstGuess
+from .system import MAX_LOG_RATIO, Flag, RightHandSide, System, Vector, higher
 
 PerFlat = Float[Array, " flats"]
 
@@ -32,7 +32,7 @@ NEGLIGIBLE_TAIL = 1e-12
 class Results(NamedTuple):
     """What `Outcome` reports, and how far it can be trusted."""
 
-    optimum: Optimum
+    optimum: CurveWithFlats
     values: Values
     shadow_prices: Float[Array, " constraints"]
     cost: Scalar
@@ -51,7 +51,7 @@ class Inputs(NamedTuple):
 
 def results_of(
     inputs: Inputs,
-    optimum: Optimum,
+    optimum: CurveWithFlats,
     affordability: Affordability,
     guess: FirstGuess,
     constraints: int,
@@ -112,7 +112,7 @@ def results_of(
     admitted = higher(wealth, coefficients.integrand.least_wealth)
     values, tail, reported_tail = _values(system, coefficients, z, log_mass, admitted, guess.unit)
     return Results(
-        optimum=Optimum(log_multiplier, flats._replace(level=level), edges),
+        optimum=CurveWithFlats(log_multiplier, flats._replace(level=level), edges),
         values=values,
         shadow_prices=jnp.sum(jnp.where(owned, jnp.abs(rises)[None], 0), axis=1),
         cost=jnp.sum(price * wealth),
@@ -152,7 +152,7 @@ def _moving_with_breaks(edges: Vector, breaks: Vector) -> Vector:
 
 def _values(
     system: System,
-    coefficients: Coefficients,
+    coefficients: RightHandSide,
     z: Vector,
     log_mass: Vector,
     wealth: Vector,

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..solution import Scalar
 from .free_curve import free_curve
-from .system import Coefficients, System, Vector
+from .system import RightHandSide, System, Vector
 
 # Points are added at these distances from each break. The inner pair sees the jump, and takes
 # breaks that differ only by rounding for one. The outer pair shows which way the curve runs there.
@@ -29,7 +29,7 @@ class ScanPoints(NamedTuple):
     """
 
     z: Vector
-    coefficients: Coefficients
+    coefficients: RightHandSide
     cell_start: Float[Array, " n+1"]
     cell_end: Float[Array, " n+1"]
 

@@ -46,7 +46,7 @@ class Bounds(NamedTuple):
         return jnp.argmin(jnp.where(equal, self.scores[None], jnp.inf), axis=1)
 
 
-class Coefficients(NamedTuple):
+class RightHandSide(NamedTuple):
     """The system at some scores."""
 
     integrand: AbstractIntegrand  # V
@@ -116,14 +116,14 @@ class System(eqx.Module):
         )
 
     @eqx.filter_jit  # So that the laws are traced once for each length of `z`.
-    def at(self, z: Vector) -> Coefficients:
+    def at(self, z: Vector) -> RightHandSide:
         """The coefficients at `z`. On a break they are those to its left."""
         z = z - _NUDGE
         integrand = self.objective.at(z)
         pairs = zip(self.floors.scores, self.floors.levels, strict=True)
         floor = functools.reduce(higher, (jnp.where(z > s, level, -jnp.inf) for s, level in pairs))
         least = floor if integrand.pole is None else higher(floor, integrand.pole)
-        return Coefficients(integrand, self.kernel.log_at_score(-z), floor, least, self.cap)
+        return RightHandSide(integrand, self.kernel.log_at_score(-z), floor, least, self.cap)
 
     def clear_of_pole(self, q: Array) -> Array:
         """`q`, kept far enough above the pole that V_x there is more than rounding noise."""

@@ -64,7 +64,7 @@ class Savings(NamedTuple):
         return jnp.maximum(floor, 0) * (self.sure_price - saving) * (1 - _PRICE_ERROR)
 
 
-class Point(NamedTuple):
+class Candidate(NamedTuple):
     """A split and its saving."""
 
     split: Split
@@ -86,7 +86,7 @@ class Trial(NamedTuple):
         loss: The merit lost through W, likewise.
     """
 
-    point: Point
+    point: Candidate
     merit: Scalar
     is_solved: Bool[Array, ""]
     per_budget: Scalar
@@ -97,7 +97,7 @@ class Trial(NamedTuple):
     loss: PerLimit
 
 
-class History(NamedTuple):
+class TrialLog(NamedTuple):
     """The trials so far, stacked in the first `length` of a fixed number of places."""
 
     trials: Trial
@@ -132,7 +132,11 @@ class _Survey(NamedTuple):
 
 
 def prospects(
-    history: History, usable: Bool[Array, " places"], target: Scalar, at: Point, line: Line | None
+    history: TrialLog,
+    usable: Bool[Array, " places"],
+    target: Scalar,
+    at: Candidate,
+    line: Line | None,
 ) -> Prospects:
     """What the `usable` trials say of the candidates `at`, which may lie on one `line`."""
 
@@ -165,7 +169,7 @@ def prospects(
     return found._replace(excess=jnp.fmin(found.excess, estimate - target))
 
 
-def _bound(trial: Trial, target: Scalar, at: Point) -> PerCandidate:
+def _bound(trial: Trial, target: Scalar, at: Candidate) -> PerCandidate:
     """A number that is positive wherever the merit can exceed `target`. This is a true bound.
 
     A payoff that meets the floor W above u meets it above the trial's u too, if it is topped up at
@@ -182,14 +186,14 @@ def _bound(trial: Trial, target: Scalar, at: Point) -> PerCandidate:
     return gain - jnp.where(aversion > 0, -jnp.expm1(-aversion * gap) / aversion, gap)
 
 
-def _between(left: Trial, right: Trial, at: Point, line: Line) -> PerCandidate:
+def _between(left: Trial, right: Trial, at: Candidate, line: Line) -> PerCandidate:
     """A generous estimate of the merit between two trials; inf if they are too far apart.
 
     The true bound errs to first order in the distance from a trial, so it could never rule out the
     neighbours of an optimum. This takes the slopes in S and W to change evenly, and adds a margin.
     """
 
-    def coordinates(point: Point) -> Float[Array, "2 candidates"]:
+    def coordinates(point: Candidate) -> Float[Array, "2 candidates"]:
         return jnp.stack([point.saving, jnp.maximum(point.split.floor, 0)])[..., line.limit]
 
     def slopes(trial: Trial) -> Float[Array, "2 candidates"]:

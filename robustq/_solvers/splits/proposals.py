@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..quantile_problem import Scalar
-from .bounds import History, Line, PerCandidate, Point, Savings, Trial, prospects
+from .bounds import Candidate, Line, PerCandidate, Savings, Trial, TrialLog, prospects
 from .family import UNANCHORED, Family, PerLimit, Split
 
 # Merits within this share of the money at stake count as equal: ten times the solver's tolerance.
@@ -45,7 +45,7 @@ class Proposal(NamedTuple):
         is_in_doubt: Whether a split on which the solver failed might be the best.
     """
 
-    point: Point
+    point: Candidate
     limit: Int[Array, ""]
     is_wanted: Bool[Array, ""]
     kind: Int[Array, ""]
@@ -62,14 +62,16 @@ class Proposer(eqx.Module):
 
     family: Family
     savings: Savings
-    candidates: Point
+    candidates: Candidate
     is_possible: Bool[Array, "candidates limits"]
     budget: Scalar | None
 
     @classmethod
     def of(cls, family: Family, budget: Scalar | None) -> "Proposer":
         savings, (splits, is_possible) = Savings.of(family.rest), family.candidates()
-        return cls(family, savings, Point(splits, savings.at(splits.chance)), is_possible, budget)
+        return cls(
+            family, savings, Candidate(splits, savings.at(splits.chance)), is_possible, budget
+        )
 
     def first(self) -> Proposal:
         """The least split, which is often the best; or the cheapest, if that one costs too much."""
@@ -81,7 +83,7 @@ class Proposer(eqx.Module):
         yes = jnp.asarray(True)
         return Proposal(self._take(rows), jnp.int32(0), yes, jnp.int32(CANDIDATE), ~yes)
 
-    def following(self, history: History, best: Trial, limit: Int[Array, ""]) -> Proposal:
+    def following(self, history: TrialLog, best: Trial, limit: Int[Array, ""]) -> Proposal:
         """The next split, by a change to the present `limit` while one is worth trying."""
         count = self.family.level.size
         options = [self._for_limit(history, best, each) for each in range(count)]
@@ -102,7 +104,7 @@ class Proposer(eqx.Module):
         share = _TOLERANCE if best.merit.dtype == np.float64 else _TOLERANCE_IN_FLOAT32
         return share * (jnp.abs(best.merit) + jnp.abs(best.point.split.floor).max())
 
-    def _for_limit(self, history: History, best: Trial, limit: int) -> Proposal:
+    def _for_limit(self, history: TrialLog, best: Trial, limit: int) -> Proposal:
         varies = np.arange(self.family.level.size) == limit
         same = history.trials.point.split.chance == best.point.split.chance[None]
         has_trial = history.is_filled() & (same | varies[None]).all(axis=1)
@@ -117,7 +119,7 @@ class Proposer(eqx.Module):
             proposal = _first_wanted(proposal, self._loosening(history, best, points, limit))
         return proposal
 
-    def _loosening(self, history: History, best: Trial, at: Point, limit: int) -> Proposal:
+    def _loosening(self, history: TrialLog, best: Trial, at: Candidate, limit: int) -> Proposal:
         """If another limit implies this one, the middle of the splits at which it does so.
 
         At either end of those, a change to the other limit's split alone would seem to be a loss.
@@ -143,7 +145,7 @@ class Proposer(eqx.Module):
         )
 
     def _crossing(
-        self, history: History, best: Trial, anchor: int, pair: tuple[int, int]
+        self, history: TrialLog, best: Trial, anchor: int, pair: tuple[int, int]
     ) -> Proposal:
         """Both limits of a pair where their floors cross: a kink that they reach only together."""
         row = jnp.argmax(self.candidates.split.anchor[:, 0] == anchor)
@@ -154,7 +156,7 @@ class Proposer(eqx.Module):
         is_possible = self.is_possible[row][in_pair].all(keepdims=True)
         return self._most_promising(history, best, point, is_possible, None)
 
-    def _combination(self, history: History, best: Trial) -> Proposal:
+    def _combination(self, history: TrialLog, best: Trial) -> Proposal:
         count = self.family.level.size
         size = int(_COMBINATIONS ** (1 / count))
         # Each limit's possible candidates in rising order, thinned evenly to `size` of them.
@@ -167,7 +169,7 @@ class Proposer(eqx.Module):
         return self._most_promising(history, best, self._take(rows), allowed, None)
 
     def _most_promising(
-        self, history: History, best: Trial, at: Point, allowed: Array, line: Line | None
+        self, history: TrialLog, best: Trial, at: Candidate, allowed: Array, line: Line | None
     ) -> Proposal:
         """The candidate that may beat `best` by the most."""
         trials, is_known = history.trials, jnp.isfinite(history.trials.merit)
@@ -189,7 +191,7 @@ class Proposer(eqx.Module):
             is_in_doubt=(promising & is_tried).any() & jnp.isnan(trials.merit).any(),
         )
 
-    def _refinement(self, history: History, best: Trial, line: Line) -> Proposal:
+    def _refinement(self, history: TrialLog, best: Trial, line: Line) -> Proposal:
         """A secant step towards a zero of the merit's slope, short of the next trial uphill."""
         trials, split, limit = history.trials, best.point.split, line.limit
         slope, slopes = imbalance(best)[limit], imbalance(trials)[:, limit]
@@ -214,7 +216,7 @@ class Proposer(eqx.Module):
         moved = self.family.split(split.logit + jnp.sign(slope) * step)
         point = jax.tree.map(
             lambda new, old: old.at[limit].set(new[limit]),
-            Point(moved, self.savings.at(moved.chance)),
+            Candidate(moved, self.savings.at(moved.chance)),
             best.point,
         )
         is_wanted &= self.family.allows(moved.floor[limit])
@@ -227,10 +229,10 @@ class Proposer(eqx.Module):
             return _PRECISION_IN_FLOAT32
         return _PRECISION_ON_RAMPS if self.family.rest.max_growths else _PRECISION
 
-    def _floor_prices(self, at: Point) -> PerLimit:
+    def _floor_prices(self, at: Candidate) -> PerLimit:
         return self.savings.floor_price(at.split.floor, at.saving)
 
-    def _take(self, rows: Int[Array, "*splits limits"]) -> Point:
+    def _take(self, rows: Int[Array, "*splits limits"]) -> Candidate:
         """For each limit, the candidate in its own row."""
         limits = np.broadcast_to(np.arange(rows.shape[-1]), rows.shape)
         return jax.tree.map(lambda each: each[rows, limits], self.candidates)

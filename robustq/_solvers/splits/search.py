@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..quantile_problem import Scalar
-from .bounds import History, Point, Trial
+from .bounds import Candidate, Trial, TrialLog
 from .family import UNANCHORED, Family, PerLimit
 from .proposals import LOOSENING, REFINEMENT, TRIALS_OF_COMBINATIONS, Proposal, Proposer, imbalance
 
@@ -54,7 +54,7 @@ class Best(NamedTuple):
 
 
 class _State(NamedTuple):
-    history: History
+    history: TrialLog
     best: Trial
     findings: Any
     proposal: Proposal
@@ -79,7 +79,7 @@ def best_split(
         places = TRIALS_OF_COMBINATIONS + count * _MAX_TRIALS_FOR_EACH_OF_SEVERAL
 
     @jax.jit  # So that it is traced once, for its shapes and for the loop.
-    def tried(point: Point) -> tuple[Trial, Any]:
+    def tried(point: Candidate) -> tuple[Trial, Any]:
         merit, findings = attempt(point.split.chance, point.split.floor)
         return _trial(proposer, point, merit), findings
 
@@ -87,7 +87,7 @@ def best_split(
         trial, findings = tried(state.proposal.point)
         trials, number = state.history
         trials = jax.tree.map(lambda stacked, new: stacked.at[number].set(new), trials, trial)
-        history = History(trials, number + 1)
+        history = TrialLog(trials, number + 1)
         is_better = (number == 0) | _is_better(trial, state, proposer.tolerance(state.best))
         best, findings = jax.tree.map(
             lambda new, old: jnp.where(is_better, new, old),
@@ -107,13 +107,13 @@ def best_split(
     first = proposer.first()
     blank, nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(tried, first.point))
     empty = jax.tree.map(lambda leaf: jnp.zeros((places, *leaf.shape), leaf.dtype), blank)
-    start = _State(History(empty, jnp.int32(0)), blank, nothing, first)
+    start = _State(TrialLog(empty, jnp.int32(0)), blank, nothing, first)
     end = jax.lax.while_loop(unfinished, step, start)
     is_certain = ~end.proposal.is_wanted & ~end.proposal.is_in_doubt
     return Best(end.best, end.findings, is_certain, end.history.length)
 
 
-def _trial(proposer: Proposer, point: Point, merit: Merit) -> Trial:
+def _trial(proposer: Proposer, point: Candidate, merit: Merit) -> Trial:
     """A merit, with its slopes in the coordinates that the proposals use."""
     split, ones = point.split, jnp.ones_like(point.saving)
     saving_per_chance = jax.jvp(proposer.savings.at, (split.chance,), (ones,))[1]

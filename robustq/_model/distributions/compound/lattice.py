@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 from ...._xla.vectors import take
 from ..base import Scalar
 from .counts import Count
-from .planning import CELLS, Band, Plan
+from .planning import CELLS, Band, Lattice
 from .severity import Severity, is_whole
 
 PerCell = Float[Array, " cells"]
@@ -34,7 +34,7 @@ _ATOM_RATIO = 2
 _SPLINE_WIDTH = 4
 
 
-class Cells(NamedTuple):
+class LatticeLaw(NamedTuple):
     """The law of a positive sum, from the band's outer side inwards."""
 
     masses: PerCell  # May be slightly negative, from rounding or the spline.
@@ -43,7 +43,9 @@ class Cells(NamedTuple):
     noise: PerCell  # The size of rounding errors in the masses.
 
 
-def cells(severity: Severity, count: Count, band: Band, plan: Plan, log_zero: Scalar) -> Cells:
+def cells(
+    severity: Severity, count: Count, band: Band, plan: Lattice, log_zero: Scalar
+) -> LatticeLaw:
     """The lattice law of the sum, less its atom at 0, whose log-probability is `log_zero`."""
     dtype, eps = log_zero.dtype, float(jnp.finfo(log_zero.dtype).eps)
     placed = _place(severity, plan)
@@ -62,7 +64,7 @@ def cells(severity: Severity, count: Count, band: Band, plan: Plan, log_zero: Sc
     shift = jnp.where(filled, moved, 0) / jnp.where(filled, tilted, 1)
     shift = jnp.clip(shift, -_FEW_LARGE_ATOMS / 2, _FEW_LARGE_ATOMS / 2)
     widths = jnp.where(placed.only_atoms | _stands_out(tilted), 0, jnp.ones_like(tilted))
-    return Cells(tilted * untilting, order.astype(dtype) + shift, widths, noise * untilting)
+    return LatticeLaw(tilted * untilting, order.astype(dtype) + shift, widths, noise * untilting)
 
 
 class _Placed(NamedTuple):
@@ -74,7 +76,7 @@ class _Placed(NamedTuple):
     only_atoms: Bool[Array, ""]  # Whether the sum has no density at all.
 
 
-def _place(severity: Severity, plan: Plan) -> _Placed:
+def _place(severity: Severity, plan: Lattice) -> _Placed:
     masses, cut = severity.masses, severity.values > plan.cap
     position = jnp.where(cut, plan.cap, severity.values) / plan.step
     nearest = jnp.round(jax.lax.stop_gradient(position))
@@ -92,7 +94,7 @@ def _place(severity: Severity, plan: Plan) -> _Placed:
 
 
 def _tilted_sum(
-    placed: _Placed, count: Count, plan: Plan, log_zero: Scalar
+    placed: _Placed, count: Count, plan: Lattice, log_zero: Scalar
 ) -> tuple[PerCell, PerCell, Scalar]:
     """The tilted masses of a positive sum, those times what was rounded off, and K(θ).
 

@@ -12,8 +12,8 @@ from ...._xla.compiled import compiled
 from ...part import NONNEGATIVE, Domain, Rule, alike, parameter
 from ..base import (
     AbstractDistribution,
-    Pair,
-    Pieces,
+    ByTail,
+    PieceNumbers,
     Scalar,
     Scores,
     for_probabilities,
@@ -87,14 +87,14 @@ class Compound(AbstractDistribution):
         mean = self.severity.expected_value()
         return self.count * jnp.where((self.count == 0) & (mean == jnp.inf), 0, mean)
 
-    def tail_decay_rates(self) -> Pair:
+    def tail_decay_rates(self) -> ByTail:
         return math.inf, _decay_rate(alike(self, 0.0)[0])
 
-    def ends_of_support(self) -> Pair:
+    def ends_of_support(self) -> ByTail:
         possible = (self.count > 0) & (self.severity.ends_of_support()[1] > 0)
         return 0.0, jnp.where(possible, jnp.inf, jnp.zeros_like(self.count))
 
-    def trusted_scores(self) -> Pair:
+    def trusted_scores(self) -> ByTail:
         return self.prepared().trusted_scores()
 
     def prepared(self) -> PiecewiseLinear:
@@ -103,7 +103,7 @@ class Compound(AbstractDistribution):
     def prepared_for_quantiles(self) -> PiecewiseLinear:
         return _tabulate(alike(self, 0.0)[0], _QUANTILE_PIECES)
 
-    def at_score(self, z: Scores, piece: Pieces = None) -> Scores:
+    def at_score(self, z: Scores, piece: PieceNumbers = None) -> Scores:
         return self.prepared_for_quantiles().at_score(z)
 
 

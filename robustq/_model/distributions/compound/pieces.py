@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..base import Scalar
-from .lattice import Cells, PerCell
-from .planning import CELLS, Band, Plan
+from .lattice import LatticeLaw, PerCell
+from .planning import CELLS, Band, Lattice
 
 PerPiece = Float[Array, " pieces"]
 
@@ -23,7 +23,7 @@ _ATOM_VARIANCE = 1e-6
 _MISSING_MASS, _MOST_NOISE = 1e-3, 0.05
 
 
-class Pieces(NamedTuple):
+class PieceMoments(NamedTuple):
     """Parts of a law. One of no mass is unused."""
 
     masses: PerPiece
@@ -41,8 +41,8 @@ def linear_shape(fall: Array) -> tuple[Array, Array]:
 
 
 def gather(
-    cells: Cells, band: Band, plan: Plan, log_zero: Scalar, size: int
-) -> tuple[Pieces, Bool[Array, ""]]:
+    cells: LatticeLaw, band: Band, plan: Lattice, log_zero: Scalar, size: int
+) -> tuple[PieceMoments, Bool[Array, ""]]:
     """The `size` pieces of a band, and whether rounding has left them accurate."""
     eps = float(jnp.finfo(log_zero.dtype).eps)
     # Probabilities are counted from the outer end, in units of the band's inner one. The atom at
@@ -77,7 +77,7 @@ def gather(
     noisy = jnp.any(inside & (cells.noise / band.inner > _MOST_NOISE * within[1:]))
     complete = jnp.abs(totals.sum() - (inner - outer)) <= _MISSING_MASS * inner
     sound = (inner <= outer) | (complete & ~noisy)
-    return Pieces(totals * band.inner, means * plan.step, deviations * plan.step), sound
+    return PieceMoments(totals * band.inner, means * plan.step, deviations * plan.step), sound
 
 
 def _between(value: Array, low: Scalar, high: Scalar) -> Array:

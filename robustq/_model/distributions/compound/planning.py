@@ -62,7 +62,7 @@ def bands(dtype: np.dtype) -> Band:
     return Band(*(jnp.asarray(field, dtype) for field in fields))
 
 
-class Plan(NamedTuple):
+class Lattice(NamedTuple):
     """How to compute one band."""
 
     cap: Scalar  # Amounts are cut down to this, which leaves the band's probabilities as they are.
@@ -72,7 +72,7 @@ class Plan(NamedTuple):
     tilted_count: Scalar  # The mean number of amounts under the tilted law.
 
 
-def plan(severity: Severity, count: Count, band: Band, log_zero: Scalar) -> Plan:
+def plan(severity: Severity, count: Count, band: Band, log_zero: Scalar) -> Lattice:
     """The plan for `band`. `log_zero` is log P(S = 0)."""
     eps = float(jnp.finfo(log_zero.dtype).eps)
     values, masses = severity.coarse()
@@ -93,7 +93,7 @@ def plan(severity: Severity, count: Count, band: Band, log_zero: Scalar) -> Plan
     step = _aligned(cap * jnp.maximum(high - low, 1) / (CELLS - 2 * _MARGIN), severity)
     first = jnp.floor(low * cap / step).astype(jnp.int32) - _MARGIN
     excess = total.excess(tilt)
-    return Plan(cap, tilt / cap, step, first, count.cumulant_slope(excess) * (1 + excess))
+    return Lattice(cap, tilt / cap, step, first, count.cumulant_slope(excess) * (1 + excess))
 
 
 def _cap(

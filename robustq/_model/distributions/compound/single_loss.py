@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from ...._numerics import normal
 from ..base import AbstractDistribution, Scalar
 from .counts import Count
-from .pieces import Pieces, linear_shape
+from .pieces import PieceMoments, linear_shape
 from .planning import Band
 from .severity import Severity
 
 
 def single_loss(
     law: AbstractDistribution, severity: Severity, count: Count, band: Band, size: int
-) -> tuple[Pieces, Scalar]:
+) -> tuple[PieceMoments, Scalar]:
     """The pieces of an upper band by this approximation, and its relative error in probability."""
     dtype = band.outer.dtype
     chances = jnp.exp(jnp.linspace(jnp.log(band.inner), jnp.log(band.outer), size + 1, dtype=dtype))
@@ -41,7 +41,7 @@ def single_loss(
     hazard = jax.lax.stop_gradient(fall * unit / jnp.where(applies, rises, unit))
     centre, spread = linear_shape(fall)
     means = largest[:-1] + centre * rises + unit * (mean + variance * hazard / 2)
-    pieces = Pieces(-jnp.diff(chances), means, spread * rises)
+    pieces = PieceMoments(-jnp.diff(chances), means, spread * rises)
 
     # The next terms of the expansion, and the chance that two amounts share the total.
     halves = others * jnp.sum(jnp.where(severity.values > last / 2, severity.masses, 0))

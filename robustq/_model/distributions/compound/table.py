@@ -10,7 +10,7 @@ from ..piecewise import PiecewiseLinear
 from . import planning
 from .counts import Count
 from .lattice import cells
-from .pieces import PerPiece, Pieces, gather, linear_shape
+from .pieces import PerPiece, PieceMoments, gather, linear_shape
 from .severity import Severity, decay_rate
 from .single_loss import single_loss
 
@@ -28,7 +28,7 @@ def tabulate(law: AbstractDistribution, count: Count, size: int) -> PiecewiseLin
     severity = Severity.of(law, dtype)
     log_zero = count.cumulant(-severity.chance_of_positive())
 
-    def compute(band: planning.Band) -> tuple[Pieces, Bool[Array, ""]]:
+    def compute(band: planning.Band) -> tuple[PieceMoments, Bool[Array, ""]]:
         plan = planning.plan(*jax.lax.stop_gradient((severity, count, band, log_zero)))
         on_lattice = cells(severity, count, band, plan, log_zero)
         pieces, sound = gather(on_lattice, band, plan, log_zero, size)
@@ -42,7 +42,7 @@ def tabulate(law: AbstractDistribution, count: Count, size: int) -> PiecewiseLin
     bands = planning.bands(dtype)
     pieces, accurate = jax.vmap(compute)(bands)
     beyond = bands.outer[-1]
-    zero = Pieces(jnp.maximum(jnp.exp(log_zero) - beyond, 0), 0 * beyond, 0 * beyond)
+    zero = PieceMoments(jnp.maximum(jnp.exp(log_zero) - beyond, 0), 0 * beyond, 0 * beyond)
     pieces = jax.tree.map(jnp.append, zero, pieces)
     ends = jnp.where(log_zero < 0, jnp.array([0, jnp.inf], dtype), 0)
     rate = decay_rate(*jax.lax.stop_gradient((law, count)))
@@ -54,7 +54,7 @@ def tabulate(law: AbstractDistribution, count: Count, size: int) -> PiecewiseLin
     )
 
 
-def _joined(pieces: Pieces, beyond: Scalar) -> tuple[Array, PerPiece, PerPiece]:
+def _joined(pieces: PieceMoments, beyond: Scalar) -> tuple[Array, PerPiece, PerPiece]:
     """The edges, starts and slopes of a rising function. `beyond` is left out of each tail."""
     key = jnp.where(pieces.masses > 0, pieces.means, jnp.inf)
     order = jnp.argsort(jax.lax.stop_gradient(key))

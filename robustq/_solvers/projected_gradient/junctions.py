@@ -1,6 +1,6 @@
-"""Refining the grid where a ramp meets a flat or a bound.
+"""Refining the grid at *junctions*, where a ramp meets a flat or a bound.
 
-On a grid, such a kink can only pass whole nodes from one side to the other. So the levels on its
+On a grid, a junction can only pass whole nodes from one side to the other. So the levels on its
 two sides, and λ, err by the width of a cell and not by its square, unless cells are narrow there.
 """
 
@@ -18,15 +18,15 @@ from ..quantile_problem import Scalar
 from .ascent import Iterate
 from .ramps import Ramps
 
-# The edges put about a kink, in widths of the panel that it was found in. It lies within half a
+# The edges put about a junction, in widths of the panel that it was found in. It lies within half a
 # width of there, and each refinement makes the cells eight times narrower.
 OFFSETS = np.linspace(-0.75, 0.75, 13)
 
 
-def edges_about_kinks(
+def edges_about_junctions(
     grid: Grid, rule: Quadrature, optimum: Iterate, cap: Scalar, count: int
 ) -> tuple[Float[Array, " edges"], Scalar]:
-    """Edges about the `count` kinks that matter most, and the largest error from any, over λ.
+    """Edges about the `count` junctions that matter most, and the largest error from any, over λ.
 
     The edges that are not needed are infinite.
     """
@@ -36,9 +36,9 @@ def edges_about_kinks(
     price = jnp.exp(grid.data.log_kernel) - combine(
         optimum.average_multipliers, grid.data.average_weights
     )
-    # The density of the Lagrangian's gradient, which is what a misplaced kink leaves out.
+    # The density of the Lagrangian's gradient, which is what a misplaced junction leaves out.
     gradient = jnp.exp(log_density + log_marginal) - jnp.exp(log_density) * price
-    errors = jnp.where(ramps.is_kink, jnp.abs(gradient[1:]) * jnp.diff(grid.z), 0)
+    errors = jnp.where(ramps.is_junction, jnp.abs(gradient[1:]) * jnp.diff(grid.z), 0)
     links, used = largest(errors, count)
     panel = jax.lax.div(links + 1, jnp.int32(rule.size))
     width = take(grid.edges, panel + 1) - take(grid.edges, panel)
