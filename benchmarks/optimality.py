@@ -7,11 +7,11 @@ part, for any multipliers that are complementary. The solver's own serve as that
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtri
+from scipy.special import ndtri
 
 import robustq as rq
 
-from .plain_model import claims_given, law_of, market_of, utility_of
+from .plain_model import claims_given, law_of, logsumexp, market_of, utility_of
 
 # Wealth grows so fast under a mild power utility that its price reaches this far up.
 _LOWEST_SCORE, _HIGHEST_SCORE = -11, 13
@@ -97,7 +97,7 @@ def errors(
     else:
         on_floor = np.abs(q - floor) @ bound_prices * (growth > 0)
         # The node beside a jump of the floor is a fraction of a cell up its ramp.
-        gap = _gap_under_growth(net - bound_prices, q, floor[0], growth * np.diff(z))
+        gap = _gap_under_growth(net - bound_prices, q, floor[0], growth * np.diff(z), price * q)
         gap += max(on_floor - 2 * growth * np.diff(z).max() * (q @ bound_prices), 0)
         too_fast = np.maximum(q[1:] - q[:-1] * np.exp(growth * np.diff(z)), 0)
         found["growth"] = np.cumsum(price[::-1])[::-1][1:] @ too_fast / x
@@ -114,8 +114,13 @@ def _gap(net: np.ndarray, q: np.ndarray, floor: np.ndarray, cap: float, price: n
     return abs(net @ q - for_the_floor - min(np.min(layers * heights), 0))
 
 
-def _gap_under_growth(net: np.ndarray, q: np.ndarray, floor: float, allowed: np.ndarray) -> float:
+def _gap_under_growth(
+    net: np.ndarray, q: np.ndarray, floor: float, allowed: np.ndarray, worth: np.ndarray
+) -> float:
     """The same in log q, whose level is free above `floor`, and whose rises are 0 to `allowed`."""
     slopes, rises = np.cumsum((net * q)[::-1])[::-1], np.diff(np.log(q))
     level = max(-slopes[0], slopes[0] * (1 - floor / q[0]))
+    # The level's error is spread by each state's `worth`, and taken off. Else it would count again
+    # for every rise that is possible among states of no price.
+    slopes -= np.sign(slopes[0]) * level * np.cumsum(worth[::-1])[::-1] / worth.sum()
     return level + np.sum(np.where(slopes[1:] > 0, rises, rises - allowed) * slopes[1:])

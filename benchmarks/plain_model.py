@@ -12,7 +12,6 @@ from scipy.special import (
     gammainccinv,
     gammaincinv,
     log_ndtr,
-    logsumexp,
     ndtr,
     ndtri,
 )
@@ -21,6 +20,12 @@ import robustq as rq
 
 Function = Callable[[np.ndarray], np.ndarray]
 NO_BREAKS = np.zeros(0)
+
+
+def logsumexp(logs: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """SciPy's spends most of the check's time on its arguments."""
+    peak = logs.max(axis)
+    return peak + np.log(np.exp(logs - peak).sum(axis))
 
 
 class Law(NamedTuple):

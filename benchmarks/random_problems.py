@@ -168,8 +168,20 @@ STRUCTURES = (
     "exponential large_sample stock",
     "exponential year stock",
 )
-# A problem of these takes about ten times as long to solve and to check.
-SLOW_STRUCTURES = STRUCTURES[-4:]
+# A structure has fewer problems in a run if it has a part that is slow to solve or to check.
+_FEWER = {
+    "leverage": 4, "table": 4, "sample": 4, "gamma_loss": 2,
+    "total_var": 16, "large_sample": 16, "year": 16,
+}  # fmt: skip
+
+
+def share_of_run(structure: str) -> float:
+    """The share of a run's problems that have this structure."""
+
+    def weight(name: str) -> float:
+        return 1 / max(_FEWER.get(word, 1) for word in name.split())
+
+    return weight(structure) / sum(map(weight, STRUCTURES))
 
 
 def draw(structure: str, seed: int) -> rq.Problem:

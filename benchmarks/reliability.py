@@ -6,6 +6,7 @@ the least. Each success is judged by `benchmarks.optimality`.
 
 import argparse
 import itertools
+import math
 import multiprocessing
 import sys
 from collections.abc import Iterable, Iterator
@@ -19,12 +20,12 @@ import robustq as rq
 from robustq._solvers.solution import wealth_at_score
 
 from .optimality import Claimed, errors, nodes_for
-from .random_problems import SLOW_STRUCTURES, STRUCTURES, draw
+from .random_problems import STRUCTURES, draw, share_of_run
 
 TOLERANCE = 1e-5
 LEAST_MARGIN = 1.02
 # The check's own quadrature errs at kinks, so a solution that fails is looked at on finer cells.
-_CELLS = (1024, 8192, 131_072)
+_CELLS = (512, 8192, 131_072)
 _MOST_SHOWN = 12
 
 
@@ -103,11 +104,11 @@ def tally(structure: str, count: int) -> list[Verdict]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=10_000, help="problems of each structure")
+    parser.add_argument("--count", type=int, default=200_000, help="problems, over all structures")
     parser.add_argument("--only", type=int, nargs="+", help="the positions of structures to run")
     arguments = parser.parse_args()
     names = [STRUCTURES[position] for position in arguments.only or range(len(STRUCTURES))]
-    counts = [arguments.count // (10 if name in SLOW_STRUCTURES else 1) for name in names]
+    counts = [math.ceil(arguments.count * share_of_run(name)) for name in names]
     failed = false = 0
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for name, count, faults in zip(names, counts, pool.map(tally, names, counts), strict=True):

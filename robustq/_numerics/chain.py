@@ -31,7 +31,8 @@ def least_above(floor: Vector, log_growth: Vector) -> Vector:
     It does not fall if `floor` does not.
     """
     source = binding_floor(floor, log_growth)
-    return take(floor, source) * jnp.exp(log_growth - take(log_growth, source))
+    ramp = take(floor, source) * jnp.exp(log_growth - take(log_growth, source))
+    return jnp.where(ramp < floor, floor, ramp)  # It may be by a rounding, which a pole feels.
 
 
 def binding_floor(floor: Vector, log_growth: Vector) -> Labels:
@@ -114,7 +115,8 @@ def minimise_on_chain(
     ends = jnp.array([[-jnp.inf, 0, 0, 0], [jnp.inf, 0, 0, 0]], target.dtype)
     vertices = jnp.where(jnp.arange(2 * target.size + 4)[:, None] == 0, ends[:1], ends[1:])
     arrays = (vertices, jnp.zeros_like(target), target, weights, costs, lower, upper, log_growth)
-    return _backward_sweep(fused(_forward_sweep, *arrays), log_growth)
+    q, last = _backward_sweep(fused(_forward_sweep, *arrays), log_growth)
+    return jnp.maximum(q, lower), last  # Rounding along a ramp may have carried it just below.
 
 
 def _forward_sweep(

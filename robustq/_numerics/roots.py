@@ -1,8 +1,8 @@
 """Roots of monotone functions, many at once.
 
-These are our own because they work elementwise, each root with its own bracket, and compile to a
-few operations. Newton's method is for a function with a slope at hand, the secant method for a
-smooth one without, and bisection for one that may jump.
+Newton's method is for a function with a slope at hand, the secant method for a smooth one without,
+and bisection for one that may jump. optimistix's run about as fast, but take 2 to 3 times as long
+to compile, and its Newton keeps no bracket.
 """
 
 from collections.abc import Callable

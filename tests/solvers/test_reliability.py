@@ -40,11 +40,13 @@ def test_random_problems(structure):
 @pytest.mark.parametrize(
     ("structure", "seeds"),
     [
-        ("power uniform long leverage shortfall", [45, 100, 134, 190, 224, 264, 1771, 2213]),
-        ("exponential atoms stock leverage var", [900]),
+        ("power uniform long leverage shortfall", [7, 45, 100, 134, 190, 224, 1771, 2213]),
+        ("power table stock shortfall", [146, 560, 879, 1171]),
+        ("exponential atoms stock leverage var", [165, 900]),
     ],
 )
-def test_junctions_that_newtons_step_carries_to_and_fro(structure, seeds):
+def test_hard_problems(structure, seeds):
+    """Junctions that slide to and fro, ramps within one link, and wealth next to the pole."""
     for seed in seeds:
         assert_optimal(reliability.feasible(structure, seed))
 

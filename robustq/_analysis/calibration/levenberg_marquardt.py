@@ -1,6 +1,8 @@
 """The default method: Gauss-Newton steps within the domain, damped until they lower the loss.
 
 Not SciPy's `least_squares`: on 64 trial fits it found the best minimum in 56, and this in 62.
+Nor optimistix's: that compiles the solver again for each model, so a first fit takes 3 times as
+long, though a repeated one takes a tenth.
 """
 
 from collections.abc import Iterator

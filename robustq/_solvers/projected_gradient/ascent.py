@@ -13,7 +13,7 @@ from ..._numerics.projection import Labels
 from ..._xla.vectors import dot
 from ..grid import Grid
 from ..quantile_problem import PerAverage, Scalar, Vector
-from .blocks import Budget, meet_budget
+from .blocks import ROUNDINGS_IN_A_SUM, Budget, meet_budget
 from .budget_projection import project_onto_budget
 from .lagrangian import Lagrangian, Linearisation
 
@@ -151,7 +151,7 @@ def _step(
 
     # The error is the move beyond rounding, relative to the risk tolerance or to wealth if less.
     move = jnp.maximum(jnp.abs(q - level), weight_by_node * jnp.abs(q - old.q))
-    move -= linearised.rounding * blocks.risk_tolerance + _SAFETY * limits.eps * q
+    move -= linearised.rounding * blocks.risk_tolerance + ROUNDINGS_IN_A_SUM * limits.eps * q
     unit = jnp.minimum(blocks.risk_tolerance, q + typical_wealth) + limits.tiny
     error = jnp.max(move / unit)
     residual_error = jnp.clip(error, 0, tolerance) * unit / blocks.risk_tolerance

@@ -38,7 +38,10 @@ def edges_about_junctions(
     )
     # The density of the Lagrangian's gradient, which is what a misplaced junction leaves out.
     gradient = jnp.exp(log_density + log_marginal) - jnp.exp(log_density) * price
-    errors = jnp.where(ramps.is_junction, jnp.abs(gradient[1:]) * jnp.diff(grid.z), 0)
+    # A ramp that is shorter than one link shows only as a rise between two blocks.
+    hides_ramp = optimum.active[1:] & optimum.active[:-1] & (optimum.last[1:] != optimum.last[:-1])
+    hides_ramp &= (optimum.q[1:] > optimum.q[:-1]) & ~(ramps.on_bound[1:] & ramps.on_bound[:-1])
+    errors = jnp.where(ramps.is_junction | hides_ramp, jnp.abs(gradient[1:]) * jnp.diff(grid.z), 0)
     links, used = largest(errors, count)
     panel = jax.lax.div(links + 1, jnp.int32(rule.size))
     width = take(grid.edges, panel + 1) - take(grid.edges, panel)

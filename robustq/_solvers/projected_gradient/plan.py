@@ -4,6 +4,8 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
 from ..._numerics.quadrature import Quadrature
 from ..grid import END_WEIGHT
@@ -29,6 +31,8 @@ _MOST_BOUNDARIES = 1024
 _BOUNDARIES_AMONG_DENSE_BREAKS = 128
 # Under a limit on leverage a flat can bring two junctions, and each break one more.
 _USUAL_JUNCTIONS, _MOST_JUNCTIONS = 3, 32
+# Edges lie this far above the score at which a table's greatest loss ends, each half as far again.
+_GRADED_OFFSETS = 0.05 * 0.5 ** np.arange(20)
 
 
 class Plan(NamedTuple):
@@ -39,6 +43,7 @@ class Plan(NamedTuple):
     boundaries: int  # The places for edges on free boundaries.
     boundary_moves: int  # The most times that those edges are moved.
     junctions: int  # How many are refined, of those where a ramp meets a flat or a bound.
+    graded: bool  # Whether edges crowd towards the claim's greatest loss, as u has a pole there.
     adaptive: bool  # Whether the base edges move to where the error is. If not, they are fine.
     tolerance: float
     max_steps: int
@@ -62,8 +67,14 @@ class Plan(NamedTuple):
     def junction_edges(self) -> int:
         return self.junctions * OFFSETS.size
 
+    @property
+    def graded_edges(self) -> int:
+        return 2 * _GRADED_OFFSETS.size if self.graded else 0
+
     def count_nodes(self, problem: QuantileProblem) -> int:
-        extra_edges = self.boundaries + self.junction_edges + len(problem.averages)
+        extra_edges = (
+            self.boundaries + self.junction_edges + self.graded_edges + len(problem.averages)
+        )
         return (self.panels + extra_edges + problem.count_breaks()) * self.rule.size
 
 
@@ -96,13 +107,29 @@ def plan_for(
     if problem.x.dtype != jnp.float64:
         tolerance = max(tolerance, _LEAST_TOLERANCE_IN_FLOAT32)
     panels = round(panels * resolution)
-    plan = Plan(rule, panels, boundaries, moves, junctions, adaptive, tolerance, max_steps)
+    claim = problem.objective.cases.claim
+    has_kinks = claim.breaks() is not None and not claim.is_stepwise()
+    graded = has_kinks and not adaptive and problem.objective.may_have_pole()
+    plan = Plan(rule, panels, boundaries, moves, junctions, graded, adaptive, tolerance, max_steps)
     if (nodes := plan.count_nodes(problem)) > MAX_NODES:
         raise ValueError(
             f"the grid would have {nodes:,} nodes, and the limit is {MAX_NODES:,}; "
             f"lower the solver's resolution, or thin the sample"
         )
     return plan
+
+
+def edges_beside_the_pole(problem: QuantileProblem, plan: Plan) -> Float[Array, " graded_edges"]:
+    """Where wealth barely covers the greatest loss, V_x falls by orders within one panel.
+
+    The worst case meets that loss at the claim's first break, and the best at its mirror image.
+    """
+    breaks = problem.objective.cases.claim.breaks()
+    if breaks is None or not plan.graded:
+        return jnp.zeros(0, problem.x.dtype)
+    first = jnp.min(jnp.where(jnp.isfinite(breaks), breaks, 0))
+    edges = first + _GRADED_OFFSETS.astype(first.dtype)
+    return jnp.concatenate([edges, -edges])
 
 
 def _may_be_steep(problem: QuantileProblem) -> bool:

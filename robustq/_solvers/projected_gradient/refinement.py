@@ -18,7 +18,7 @@ from .boundaries import Boundaries, Located, boundary_term, locate
 from .grid_errors import Edges, GridErrors, estimate_errors, impatience, largest_error_of_a_boundary
 from .junctions import edges_about_junctions
 from .lagrangian import Lagrangian, net_price
-from .plan import Plan
+from .plan import Plan, edges_beside_the_pole
 
 # Three grids are usual, and a sharp turn of V far out in a tail takes some twenty.
 _MAX_GRIDS = 64
@@ -40,10 +40,10 @@ class Layout(NamedTuple):
     base: Edges
     boundaries: Boundaries
     junctions: Float[Array, " junction_edges"]
-    jumps: PerAverage  # Those of the cheapest feasible payoff.
+    fixed: Float[Array, " fixed"]  # On the cheapest feasible payoff's jumps, and beside a pole.
 
     def edges(self) -> Float[Array, " edges"]:
-        return jnp.concatenate([self.boundaries.z, self.base, self.junctions, self.jumps])
+        return jnp.concatenate([self.boundaries.z, self.base, self.junctions, self.fixed])
 
     def grid(self, problem: QuantileProblem, rule: Quadrature) -> Grid:
         return build(problem, rule, self.edges())
@@ -127,7 +127,8 @@ def refine(
         Boundaries.none(plan.boundaries, base[-1]),
         jnp.full(plan.junction_edges, base[-1]),
     )
-    layout = Layout(base, boundaries, junctions, jnp.clip(jumps, *span))
+    fixed = jnp.concatenate([jumps, edges_beside_the_pole(problem, plan)])
+    layout = Layout(base, boundaries, junctions, jnp.clip(fixed, *span))
     blank, zero, no = (
         jnp.zeros(plan.count_nodes(problem), dtype),
         jnp.zeros((), dtype),
@@ -205,7 +206,7 @@ def _judge(
     errors = errors._replace(
         quadrature=errors.quadrature + misplacement, changed=errors.changed | ~placed
     )
-    return Layout(errors.edges, boundaries, junctions, layout.jumps), errors
+    return Layout(errors.edges, boundaries, junctions, layout.fixed), errors
 
 
 def _located(
