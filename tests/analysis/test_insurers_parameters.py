@@ -62,14 +62,15 @@ def test_every_compound_shares_one_search_and_a_bad_one_fails_alone(monkeypatch)
 @pytest.mark.parametrize("kind", [rq.ValueAtRisk, rq.ExpectedShortfall])
 def test_a_total_constraint_is_swept_fitted_and_priced(kind):
     lottery = rq.Empirical(-np.arange(8.0), weights=np.ones(8))
-    case = BASE.replace(claim=lottery, constraints=[kind(0.2, 6, total=True)])
+    case = BASE.replace(claim=lottery, constraints=[kind(0.2, 8.5, total=True)])
     solution = rq.solve(case)
     assert solution.shadow_prices[0] > 0
     with pytest.warns(UserWarning, match="1 of 3 members failed.*INFEASIBLE"):
-        swept = rq.sweep(case, {"wealth": [5, 6, 60]})["value"].values
+        swept = rq.sweep(case, {"wealth": [8, 8.5, 60]})["value"].values
     assert swept[0] > swept[1] == pytest.approx(float(solution.value))
-    fit = rq.calibrate(case.replace(wealth=5), payoffs, payoffs(solution), "wealth", starts=1)
-    assert fit.converged and fit.parameters["wealth"] == pytest.approx(6)
+    # The payoff jumps where the best split changes, near 8.1, so one start must be on this side.
+    fit = rq.calibrate(case.replace(wealth=8.3), payoffs, payoffs(solution), "wealth", starts=1)
+    assert fit.converged and fit.parameters["wealth"] == pytest.approx(8.5)
     price = rq.indifference_price(case)
     free = case.replace(claim=rq.Empirical(np.zeros(8), weights=np.ones(8)), x=case.x + price)
     assert rq.solve(free).value == pytest.approx(float(solution.value), rel=1e-8)
