@@ -61,10 +61,10 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="3 turns, not 15")
     turns = 3 if parser.parse_args().quick else 15
     prepare(cores=1)
-    print("Leverage against IPOPT on 1,024 cells (target: ratio ≥ 20)")
+    print("Leverage against IPOPT on 1,024 cells")
     rows = [leverage_row(name, turns) for name in CASES if name.startswith("leverage")]
     print_table([["", "ms", "IPOPT ms", "ratio", "error in value", "IPOPT's"], *rows])
-    print("\nA total Value-at-Risk against the same problem without it (target: ratio ≤ 40)")
+    print("\nA total Value-at-Risk against the same problem without it")
     rows = [value_at_risk_row(*case, turns) for case in value_at_risk_problems().items()]
     print_table([["", "ms", "plain ms", "ratio"], *rows])
 
