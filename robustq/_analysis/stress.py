@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.special import log_softmax, ndtri
 
 from .._model.constraints import ExpectedShortfall, Floor, ValueAtRisk, is_total
-from .._model.dependence.correlation import Correlation
+from .._model.dependence.correlation import ends_of_range
 from .._model.distributions.base import AbstractDistribution
 from .._model.markets.history import checked_count, checked_number
 from .._model.problem import Problem
@@ -129,10 +129,7 @@ def _checked_correlations(correlations: float | Sequence[float]) -> list[float]:
 
 def _correlations_to_try(problem: Problem, asked: list[float] | None) -> list[float]:
     """From the worst to the best."""
-    worst, best = 1.0, -1.0
-    if isinstance(dependence := problem.dependence, Correlation):
-        # By way of text, so that 0.4 in float32 stays 0.4.
-        worst, best = (float(str(np.asarray(end))) for end in (dependence.worst, dependence.best))
+    worst, best = ends_of_range(problem.dependence)
     if outside := [f"{value:g}" for value in asked or () if not best <= value <= worst]:
         warn(
             f"stress_test leaves out {', '.join(outside)}: the problem's dependence allows only "

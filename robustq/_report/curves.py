@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtr, ndtri
 
-from .._model.dependence.correlation import Correlation
+from .._model.dependence.correlation import ends_of_range
 from .._model.distributions.base import AbstractDistribution
 from .._model.markets.base import AbstractMarket
 from .._model.problem import Problem
@@ -67,7 +67,7 @@ class TotalWealth(NamedTuple):
         table = np.asarray(_at_scores(problem.claim, _SCORES.astype(problem.x.dtype)))
         claims = [
             np.interp(correlation * z + math.sqrt(1 - correlation**2) * noise, _SCORES, table)
-            for correlation in correlations(problem)
+            for correlation in ends_of_range(problem.dependence)
         ]
         return cls(z, masses / masses.sum(), claims)
 
@@ -78,13 +78,6 @@ class TotalWealth(NamedTuple):
             np.quantile(portfolio + claim, CHANCES, method="inverted_cdf", weights=self.masses)
             for claim in self.claims
         ]
-
-
-def correlations(problem: Problem) -> tuple[float, float]:
-    """Those of the worst and the best case."""
-    if isinstance(dependence := problem.dependence, Correlation):
-        return float(dependence.worst), float(dependence.best)
-    return 1.0, -1.0
 
 
 class MarketIndex(NamedTuple):

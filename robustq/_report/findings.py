@@ -13,6 +13,7 @@ from .._analysis.stress import stress_test
 from .._analysis.summary.costs import Costs, costs, variants_of
 from .._analysis.summary.position import Position, why_not_traded
 from .._model.part import with_fields
+from .._model.problem import Problem
 from .._solvers.solution import AbstractSolver, Solution, as_solved
 from .._solvers.status import ConvergenceError, InfeasibleError, Status
 from .._solvers.verification import Verification, verify
@@ -82,7 +83,7 @@ def findings(solution: Solution, solver: AbstractSolver) -> Findings:
         checked = start(_verified, solution)
         stress = start(_or_reason, lambda: stress_test(problem, solver=solver))
         limits = start(costs, solution, resolve)
-        total = TotalWealth.of(as_solved(solution).problem)
+        total = TotalWealth.of(_with_tabulated_claim(solution))
         settings = itertools.product(*(range(len(slider.stops)) for slider in offered))
         answers = {stops: start(answer_at, stops, total) for stops in settings}
         return Findings(
@@ -126,9 +127,16 @@ def _or_reason(work: Callable[[], Result]) -> Result | str:
         return str(reason)
 
 
+def _with_tabulated_claim(solution: Solution) -> Problem:
+    """The problem with the solver's table of the claim, but the user's own dependence.
+
+    The solver's stand-in for that has lost the correlations, and takes V's smoothness on trust.
+    """
+    return with_fields(as_solved(solution).problem, {"dependence": solution.problem.dependence})
+
+
 def _verified(solution: Solution) -> Verification:
-    # With the user's own dependence, so that the check does not take V's smoothness on trust.
-    problem = with_fields(as_solved(solution).problem, {"dependence": solution.problem.dependence})
+    problem = _with_tabulated_claim(solution)
     return verify(problem, solution.quantile, log_multiplier=solution.log_multiplier)
 
 

@@ -15,7 +15,7 @@ from .._model.constraints import (
     ValueAtRisk,
     is_total,
 )
-from .._model.dependence.correlation import Correlation
+from .._model.dependence.correlation import ends_of_range
 from .._model.distributions.base import AbstractDistribution
 from .._model.distributions.compound.law import Compound
 from .._model.distributions.elementary import Constant, Uniform
@@ -175,9 +175,8 @@ def horizon(market: AbstractMarket) -> str | None:
 
 def cases(problem: Problem) -> tuple[str, str]:
     """How the claim moves with the portfolio in the worst case, and in the best."""
-    if isinstance(known := problem.dependence, Correlation):
-        return dependence(float(known.worst)), dependence(float(known.best))
-    return dependence(1), dependence(-1)
+    worst, best = ends_of_range(problem.dependence)
+    return dependence(worst), dependence(best)
 
 
 def dependence(correlation: float) -> str:

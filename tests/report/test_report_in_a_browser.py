@@ -4,6 +4,7 @@ import numpy as np
 import openpyxl
 import pytest
 from reference import problem
+from scipy.special import ndtr
 
 import robustq as rq
 from robustq._cli.main import main
@@ -24,6 +25,16 @@ def press(page, slider, *keys):
 
 def first_line(page, chart):
     return page.evaluate("id => document.getElementById(id).data[0].y", chart)
+
+
+def simulated_bad_year(solution, correlation):
+    """What portfolio plus claim falls below once in 200, under a Gaussian copula."""
+    z, noise = np.random.default_rng(0).standard_normal((2, 1_000_000))
+    scores = np.linspace(-5, 5, 1001)
+    portfolio = np.interp(z, scores, solution.quantile(ndtr(scores)))
+    claims_score = correlation * z + np.sqrt(1 - correlation**2) * noise
+    claim = np.interp(claims_score, scores, solution.problem.claim.quantile(ndtr(scores)))
+    return np.quantile(portfolio + claim, 0.005)
 
 
 @pytest.fixture(scope="module")
@@ -107,8 +118,13 @@ def test_the_insurer_example_and_then_an_insurers_own_files(visit, tmp_path, mon
     assert page.locator("#limits tbody td:nth-of-type(1)").all_inner_texts() == ["Yes"] * 3
     assert "synthetic-losses.csv: 600 rows of loss" in page.inner_text("#files")
     press(page, "alpha", "Home")
-    worth = rq.solve(rq.load(file).replace(alpha=0)).certainty_equivalent
+    moved = rq.solve(rq.load(file).replace(alpha=0))
+    worth = moved.certainty_equivalent
     assert figure(page, "certainty-equivalent") == pytest.approx(float(worth), abs=5e-3)
+    for case, correlation in (("worst", 0.4), ("best", 0.0)):
+        wanted = simulated_bad_year(moved, correlation)
+        # The page rounds to whole units, and the simulation's standard error is about 0.3.
+        assert figure(page, f"bad-year-{case}") == pytest.approx(wanted, abs=2)
 
     # The edits that the file's comments ask for, on files of the same size.
     book = openpyxl.Workbook()

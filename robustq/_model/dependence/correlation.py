@@ -73,6 +73,17 @@ class Correlation(AbstractDependence):
         return GaussianCases(claim, correlations, copulas, rule, moments, _layers(rule, copulas))
 
 
+def ends_of_range(dependence: AbstractDependence | None) -> tuple[float, float]:
+    """The correlations of the worst and the best case, for a user's own concrete `dependence`."""
+    if dependence is None:
+        return 1.0, -1.0
+    if not isinstance(dependence, Correlation):  # A solver's stand-in no longer knows them.
+        raise TypeError(f"{type(dependence).__name__} states no correlations")
+    # By way of text, so that 0.4 in float32 stays 0.4.
+    worst, best = (float(str(np.asarray(end))) for end in (dependence.worst, dependence.best))
+    return worst, best
+
+
 class _Copulas(NamedTuple):
     """Each case's copula: a Gaussian one with the probability `shares`, or else an extreme one.
 
