@@ -266,6 +266,29 @@ def test_dated_rows_come_oldest_first(write, spelling, step):
 
 
 @pytest.mark.parametrize(
+    ("name", "frequency", "count", "periods_per_year"),
+    [("Trade day", "D", 8, 365), ("Stichtag", "B", 25, 260), ("Close of", "ME", 25, 12)],
+)
+def test_excels_serial_numbers_are_known_by_how_they_run(
+    write, name, frequency, count, periods_per_year
+):
+    days = pd.date_range("2024-01-01", periods=count, freq=frequency)
+    prices = 100 * np.exp(0.002 * np.arange(count) + 0.01 * np.sin(np.arange(count)))
+    newest_first = pd.DataFrame({name: (days - dt.datetime(1899, 12, 30)).days, "P": prices})[::-1]
+    table = rq.read_table(write(newest_first.to_csv(index=False)))
+    assert list(table.index) == list(days) and list(table["P"]) == pytest.approx(prices)
+    options = {"r": 0, "T": 1, "periods_per_year": periods_per_year}
+    found, wanted = (rq.MultiAsset.from_prices(each, **options) for each in (newest_first, prices))
+    np.testing.assert_allclose(found.b, wanted.b)
+
+
+@pytest.mark.parametrize("step", [-1, -10, -30])
+def test_numbers_that_only_count_down_are_not_dates(write, step):
+    rows = [f"{45000 + step * row},{row}.5" for row in range(25)]
+    assert rq.read_column(write("\n".join(["Claim,P", *rows])), "P")[0] == 0.5
+
+
+@pytest.mark.parametrize(
     "content",
     [
         "Date,P\n1 janv. 2024,2\n1 ott 2023,1",

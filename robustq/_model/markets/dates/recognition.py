@@ -1,5 +1,6 @@
 """Which column dates a table's rows. The values decide; a name only settles what they cannot."""
 
+import calendar
 import datetime as dt
 import itertools
 import re
@@ -10,7 +11,9 @@ from .spellings import readings
 
 _SAMPLE = 200  # This many cells tell what a column holds.
 _MOST = 0.7  # The share of a column's numbers that must be dates, if its name promises dates.
-_LONGEST_MONTH = 31
+_SHORTEST_MONTH, _LONGEST_MONTH = 28, 31
+# So many numbers in order avoid every weekend by chance once in a thousand times.
+_ROWS_THAT_SHOW_A_CALENDAR = 20
 
 _YEAR = r"((?:18|19|20)\d\d)"
 _COMPACT = re.compile(
@@ -50,7 +53,7 @@ def find_dates(columns: Mapping[str, Sequence[Any]], first_may_be_years: bool) -
     if not any(map(is_date_name, found)) and (spread := _spread_over_columns(columns)):
         return _with_times(spread, columns)
     if not found:
-        return None
+        return _unannounced_excel_days(columns)
     name = min(found, key=drawbacks)
     return _with_times(Dating([name], found[name]), columns)
 
@@ -80,15 +83,33 @@ def as_dates(cells: Sequence[Any], name: str, may_be_years: bool = False) -> Seq
 
 
 def as_excel_days(cells: Sequence[Any]) -> list[str] | None:
-    """A column with no name as dates, if it runs like them in Excel's count of days."""
-    texts = list(map(_text, cells))
-    if len(texts) < 3 or not all(
-        text.isdecimal() and _EXCEL_DAYS.fullmatch(text) for text in texts
+    """The column as dates, if it runs like them in Excel's count of days."""
+    if len(cells) < 3 or not all(
+        text.isdecimal() and _EXCEL_DAYS.fullmatch(text) for text in map(_text, cells)
     ):
         return None
+    texts = list(map(_text, cells))
     steps = [int(later) - int(earlier) for earlier, later in itertools.pairwise(texts)]
     is_run = min(steps) * max(steps) > 0 and max(map(abs, steps)) <= _LONGEST_MONTH
     return [_spelled_out(text, "date") for text in texts] if is_run else None
+
+
+def _unannounced_excel_days(columns: Mapping[str, Sequence[Any]]) -> Dating | None:
+    """Such a run under a name like `Day`, or under any name if it keeps to a calendar."""
+    for name, cells in columns.items():
+        days = as_excel_days(cells)
+        if days is not None and (is_time_name(name) or _keeps_to_a_calendar(days)):
+            return Dating([name], days)
+    return None
+
+
+def _keeps_to_a_calendar(days: list[str]) -> bool:
+    """Whether the days are all weekdays, or a month apart, as claim numbers would not be."""
+    dates = list(map(dt.datetime.fromisoformat, days))
+    steps = {abs(later - earlier).days for earlier, later in itertools.pairwise(dates)}
+    is_monthly = min(steps) >= _SHORTEST_MONTH and len(steps) > 1
+    has_weekend = any(date.weekday() >= calendar.SATURDAY for date in dates)
+    return len(dates) >= _ROWS_THAT_SHOW_A_CALENDAR and (is_monthly or not has_weekend)
 
 
 def is_date_name(name: str) -> bool:
