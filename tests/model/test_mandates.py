@@ -23,7 +23,10 @@ def described(market):
 
 
 def nonnegative_portfolio(excess, sigma):
-    return optimize.nnls(sigma.T, np.linalg.solve(sigma, excess))[0]
+    # Not `nnls`, which in SciPy 1.15 stops short of the optimum in one of these cases.
+    theta = np.linalg.solve(sigma, excess)
+    found = optimize.lsq_linear(sigma.T, theta, (0, np.inf), method="bvls", tol=1e-14)
+    return np.where(found.active_mask == 0, found.x, 0)
 
 
 @pytest.mark.parametrize(("stocks", "dtype"), [(3, float), (12, float), (40, float), (3, "f4")])
